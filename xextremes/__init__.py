@@ -1,0 +1,1 @@
+"""Typical spatial patterns of extreme events."""

@@ -1,0 +1,1 @@
+"""Arithmetic on plain arrays: NumPy, SciPy and Numba only."""
