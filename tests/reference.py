@@ -1,0 +1,85 @@
+"""The method in plain NumPy and SciPy, on (step, cell) matrices. Shares no code with the package."""
+
+import itertools
+import math
+from fractions import Fraction
+
+import numpy as np
+from scipy.stats import rankdata
+
+
+def standardize(x, tail="upper", margins="pareto", record=None, groups=None):
+    """Y, with NaN at gaps and in masked cells."""
+    x = np.asarray(x)
+    groups = np.zeros(len(x)) if groups is None else np.asarray(groups)
+    y = np.full(x.shape, np.nan)
+    for j in range(x.shape[1]):
+        varies = False
+        for group in np.unique(groups):
+            ok = (groups == group) & (x[:, j] == x[:, j])
+            values = x[ok, j]
+            past = values if record is None else record[record[:, j] == record[:, j], j]
+            n = len(past)
+            varies |= len(np.unique(past)) > 1
+            if record is not None:
+                reach = past >= values[:, None] if tail == "upper" else past <= values[:, None]
+                c = np.maximum(reach.sum(axis=1), 1)
+            else:
+                dense = np.unique(values, return_inverse=True)[1]
+                c = rankdata(-dense if tail == "upper" else dense, method="max")
+            if margins == "none":
+                y[ok, j] = values
+            elif n:
+                y[ok, j] = n / c if margins == "pareto" else -1 / np.log((n + 1 - c) / (n + 1))
+        if not varies:
+            y[:, j] = np.nan
+    return y
+
+
+def spectral(y, quantile=0.95, n_events=None, threshold=None, norm=2, weights=None):
+    """The steps, radii and angles of the events; angles are NaN in masked cells."""
+    w = np.ones(y.shape[1]) if weights is None else np.asarray(weights, float)
+    used = ~np.isnan(y).all(axis=0) & (w > 0)
+    w = w[used] / w[used].mean()
+    present = ~np.isnan(y[:, used]).all(axis=1)
+    z = np.nan_to_num(y[:, used])
+    radius = z.max(axis=1) if norm == np.inf else (z**norm @ w) ** (1 / norm)
+    if threshold is not None:
+        steps = np.flatnonzero(radius >= threshold * (1 - 1e-11))
+    else:
+        m = n_events or math.ceil((1 - Fraction(str(quantile))) * int(present.sum()))
+        last = np.sort(radius)[-m]
+        rounded = np.where(np.isclose(radius, last, rtol=1e-11, atol=0), last, radius)
+        steps = np.sort(np.argsort(-rounded, kind="stable")[:m])
+    angles = np.full((len(steps), y.shape[1]), np.nan)
+    angles[:, used] = z[steps] / radius[steps, None]
+    return steps, radius[steps], angles
+
+
+def unit(angles, weights=1.0):
+    """Rows of length 1 in the weighted inner product, as plain Euclidean vectors."""
+    x = np.nan_to_num(angles) * np.sqrt(weights)
+    return x / np.linalg.norm(x, axis=1, keepdims=True)
+
+
+def objective(x, labels, weights=None, method="skmeans"):
+    """The objective of a partition of unit rows."""
+    w = np.ones(len(x)) if weights is None else np.asarray(weights, float)
+    members = [np.asarray(labels) == c for c in np.unique(labels)]
+    if method == "kpc":
+        scores = [np.linalg.norm(x[i] * np.sqrt(w[i, None]), 2) ** 2 for i in members]
+    else:
+        scores = [np.linalg.norm(w[i] @ x[i]) for i in members]
+    return 1 - sum(scores) / w.sum()
+
+
+def exhaustive(x, k, weights=None, method="skmeans"):
+    """The lowest objective over all partitions into at most k clusters."""
+    rest = itertools.product(range(k), repeat=len(x) - 1)
+    return min(objective(x, (0, *labels), weights, method) for labels in rest)
+
+
+def matrix(data, names, dim):
+    """The named variables side by side, with ``dim`` first."""
+    arrays = [data[name].transpose(dim, ...).values for name in names]
+    return np.hstack([array.reshape(len(array), -1) for array in arrays])
