@@ -32,3 +32,10 @@ def shared():
             pytest.fail("CI must run the tests on real data, but ../shared/data is missing")
         pytest.skip("needs the real data in ../shared/data")
     return SHARED
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _names_for_examples(doctest_namespace):
+    import xextremes
+
+    doctest_namespace["xextremes"] = xextremes

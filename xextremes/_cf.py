@@ -5,7 +5,9 @@ from __future__ import annotations
 import re
 from collections.abc import Hashable, Iterable, Sequence
 
+import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 _TIME_NAMES = {"time", "times", "valid_time", "t", "date", "dates", "datetime", "time_counter"}
 _CALENDAR_NAMES = _TIME_NAMES - {"t"} | {
@@ -55,9 +57,7 @@ def is_time(name: Hashable, variable: xr.Variable | xr.DataArray) -> bool:
 def time_coordinate(data: xr.Dataset | xr.DataArray, dim: Hashable) -> Hashable | None:
     """The name of the coordinate that gives the time along a dimension, if there is one."""
     found = [
-        name
-        for name, coord in data.coords.items()
-        if coord.dims == (dim,) and is_time(name, coord)
+        name for name, coord in data.coords.items() if coord.dims == (dim,) and is_time(name, coord)
     ]
     return min(
         found,
@@ -168,3 +168,12 @@ def ragged_layout(data: xr.Dataset, names: Sequence[Hashable]) -> str | None:
         if clock not in (None, dim) and not data[clock].to_index().is_unique:
             return f"a CF ragged array (the times along {dim!r} repeat from station to station)"
     return None
+
+
+def as_text(labels: NDArray) -> NDArray[np.str_]:
+    """Labels as strings. NetCDF's character arrays arrive as padded bytes."""
+    texts = [
+        label.decode(errors="replace").strip() if isinstance(label, bytes) else str(label)
+        for label in labels.flat
+    ]
+    return np.array(texts, str).reshape(labels.shape)

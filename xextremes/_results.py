@@ -26,7 +26,7 @@ LONG_NAMES = {
     "event_weight": "weight of the event in the fit",
     "probability": "share of events in the cluster",
     "n_events": "number of events in the cluster",
-    "threshold": "smallest radius of an event",
+    "threshold": "radius that makes a step extreme",
     "objective": "mean dissimilarity of events to their prototypes",
 }
 RESERVED = frozenset({"event", *LONG_NAMES})
@@ -75,6 +75,16 @@ def names_with(result: xr.Dataset, role: str) -> dict[str, Hashable]:
         for name, variable in result.variables.items()
         if variable.attrs.get(ROLE) == role
     }
+
+
+def weights(result: xr.Dataset) -> dict[str, xr.Variable]:
+    """Each variable's scaled cell weights; empty if the result has none."""
+    found = {name: result.variables[key] for name, key in names_with(result, "weight").items()}
+    if result.attrs["weights"] != "none":
+        names = [*names_with(result, "angle"), *names_with(result, "prototype")]
+        if lost := [f"{name}_weight" for name in names if name not in found]:
+            raise ValueError(f"this weighted result has lost its coordinates {lost}; pass it whole")
+    return {name: detached(weight) for name, weight in found.items()}
 
 
 def sample_dims(result: xr.Dataset) -> list[str]:

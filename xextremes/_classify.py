@@ -1,0 +1,59 @@
+"""`classify`: label the extreme events of new data with an existing fit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xextremes import _cluster, _options, _ranking, _results, _spectral
+from xextremes._angles import Angles
+from xextremes._core.geometry import nearest
+from xextremes._core.selection import Cut
+from xextremes._options import Data
+
+_OF_THE_SEARCH = ("runs", "runs_agreeing", "agreed", "time_coordinate")
+
+
+def classify(data: Data, fit: xr.Dataset, keywords: Mapping[str, Any]) -> xr.Dataset:
+    """Select by the fit's options and threshold, and assign to its nearest prototypes."""
+    fit = _results.require(fit, "classify", "fit", needs=("threshold", "cluster"))
+    if "cluster" not in fit.dims:
+        raise ValueError("the fit has lost its cluster dimension; select clusters with a list")
+    names = list(_results.names_with(fit, "prototype"))
+    prototypes = {name: _results.detached(fit.variables[name]) for name in names}
+    cut = Cut(float(fit["threshold"]), float(fit.attrs["tie_share"]))
+    recorded = _options.recorded(fit.attrs)
+    if isinstance(recorded["tail"], dict):
+        recorded["tail"] = {name: recorded["tail"][name] for name in names}
+    options = _options.parse({**recorded, **keywords, "threshold": cut.threshold})
+
+    cells = {name: [d for d in p.dims if d != "cluster"] for name, p in prototypes.items()}
+    source = _ranking.on_cells_of(
+        data, fit, cells, "the new data", "the fit", options.dim, _results.sample_dims(fit)
+    )
+    scaled = _results.weights(fit)
+    weights = {}
+    for name, prototype in prototypes.items():  # Cells that the fit masked take no part.
+        used = prototype.isel(cluster=0).notnull()
+        weight = scaled.get(name, xr.Variable((), 1.0))
+        weights[name] = weight if used.all() else weight * used
+    spec = _spectral.spectral(source, options, _spectral.Fixed(cut, weights)).spec
+
+    cosines = Angles(spec, options.progress).cosines_with(fit)
+    power = 2 if fit.attrs["method"] == "kpc" else 1
+    dissimilarity = np.maximum(1 - cosines.max(axis=0) ** power, 0.0)
+    inherited = {key: value for key, value in fit.attrs.items() if key not in _OF_THE_SEARCH}
+    own = {key: spec.attrs[key] for key in (*source.attrs(), "n_steps", "reference")}
+    along_events = {
+        name: spec.variables[name] for name in spec.coords if "event" in spec[name].dims
+    }
+    return _results.build(
+        "classification",
+        prototypes,
+        _cluster.assignments(spec, nearest(cosines), dissimilarity, fit["cluster"].values),
+        _results.coordinates(fit, "event", "cluster") | along_events,
+        inherited | own,
+    )

@@ -1,0 +1,191 @@
+"""`spectral`: find the extreme steps, and their radii and angles."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xextremes import _clock, _fields, _ranking, _report, _results, _weights
+from xextremes._blocks import engine as blocks
+from xextremes._blocks import staging
+from xextremes._core import margins, selection
+from xextremes._core.ranks import Doubles, Integers
+from xextremes._inputs import Input
+from xextremes._options import Options
+
+_MANY_GAPS = 0.1  # share of values
+_SATURATED = 1.5  # the 95 % radius over the median one
+
+
+@dataclass(frozen=True)
+class Events:
+    """A spectral result, and the positions of its events among the pooled steps."""
+
+    spec: xr.Dataset
+    steps: Integers
+
+
+@dataclass(frozen=True)
+class Fixed:
+    """The cut and the scaled weights of an earlier result, for new data."""
+
+    cut: selection.Cut
+    weights: Mapping[str, xr.Variable]
+
+
+def planned_events(options: Options, n: int) -> int | None:
+    """How many of n steps are selected; None if a threshold decides."""
+    return options.n_events if options.quantile is None else selection.count(options.quantile, n)
+
+
+def spectral(source: Input, options: Options, fixed: Fixed | None = None) -> Events:
+    """Select the events.
+
+    The first pass ranks only the top of each cell, which bounds every radius. The second ranks
+    exactly the steps that the bounds cannot rule out.
+    """
+    weights = _weights.resolve(options.weights, source) if fixed is None else fixed.weights
+    coords = source.cell_coords()
+    _results.check_free([*source.names, *coords, *source.event_coords(np.arange(0))])
+    _results.check_free(dim for name in source.names for dim in source.cell_dims(name))
+    _check_cells(source.n_cells, source.n_cells, options)
+    if options.decluster is not None:
+        clock = _clock.clock(source.data, source.dims)
+        times, gap = clock.measure("decluster", options.decluster)
+
+    expected = planned_events(options, source.n_steps) or source.n_steps // 20
+    with _ranking.ranked(source, options, weights, keeps=expected) as ranked:
+        tally = ranked.engine.sum("Ranking", first_pass(ranked, options.norm, expected))
+        if fixed is None:
+            _check_cells(tally.cells, source.n_cells, options)
+        unit = tally.weight / tally.cells if fixed is None else 1.0
+        steps, m = _candidates(ranked, tally, unit, options)
+        held = staging.hold("Ranking events", ranked.standardized(steps, gap=0.0), ranked.engine)
+    radius = _radii(held, ranked, options.norm, unit)
+
+    if m is not None:
+        cut = selection.cut_at(radius, m)
+    else:
+        cut = selection.Cut(options.threshold or 0.0) if fixed is None else fixed.cut
+    kept = cut.keep(radius)
+    if options.decluster is not None:
+        at = steps[kept]
+        kept = kept[selection.decluster(radius[kept], times[at], clock.members[at], gap)]
+    if not len(kept) and fixed is None:
+        raise ValueError(
+            f"threshold={cut.threshold:g} keeps 0 events: the largest radius is about "
+            f"{tally.bounds(unit)[1].max():.4g}; lower it, or give a quantile"
+        )
+    _warn(tally, unit, options)
+
+    to_angles = partial(_angles, kept=kept, radius=radius[kept])
+    angles: Sequence[Any] = [blocks.each(to_angles, y, length=len(kept)) for y in held]
+    if not ranked.engine.lazy:
+        angles = staging.load("Angles", angles, ranked.engine)
+    for name, weight in weights.items():
+        scaled = _results.gridded(name, "weight", weight.dims, weight.values / unit, weight)
+        _results.check_free([f"{name}_weight"], coords)
+        coords[f"{name}_weight"] = scaled
+    spec = _results.build(
+        "spectral",
+        _fields.label(ranked.fields, angles, ("event",), "angle", source.data.variables),
+        _results.standard("event", radius=radius[kept])
+        | _results.standard((), threshold=cut.threshold),
+        source.event_coords(steps[kept]) | coords,
+        {
+            **source.attrs(),
+            **options.attrs(),
+            "n_steps": int(tally.present.sum()),
+            "tie_share": cut.tie_share,
+        },
+    )
+    return Events(spec, steps[kept])
+
+
+def first_pass(ranked: _ranking.Ranked, norm: float, m: int) -> list[Any]:
+    """The tasks that bound the radii well enough to find about m events."""
+    n, groups = len(ranked.operands[0][0]), ranked.rankings[0].groups
+    shortest = n if groups is None else max(1, np.bincount(groups).min())
+    # Any share gives the same events. Small values weigh more in the 1-norm and in short series.
+    share = max(0.1, 2 * m / n, 500 / shortest) * (5 if norm == 1 else 1)
+    return ranked.tasks(margins.bound_radii, norm=norm, share=min(1.0, share))
+
+
+def _candidates(
+    ranked: _ranking.Ranked, tally: margins.Tally, unit: float, options: Options
+) -> tuple[Integers, int | None]:
+    """Steps that include every event, and the number of events unless a threshold decides."""
+    steps, (lower, upper) = (
+        np.flatnonzero(tally.present & (tally.bounds(unit)[1] > 0)),
+        tally.bounds(unit),
+    )
+    m = planned_events(options, int(tally.present.sum()))
+    if m is not None and m > len(steps):
+        raise ValueError(
+            f"{m} events were asked for, but only {len(steps)} steps have data (other than all "
+            "zeros); ask for fewer"
+        )
+
+    def reaching(lower: Doubles, upper: Doubles) -> tuple[Integers, int]:
+        floor = (options.threshold or 0.0) if m is None else selection.largest(lower, m)
+        return steps[upper >= floor * (1 - 4 * selection.TIE)], m or int((lower >= floor).sum())
+
+    steps, sure = reaching(lower[steps], upper[steps])
+    if len(steps) > 1.5 * sure + 64:  # Too many to hold: find their exact radii first.
+        tasks = ranked.tasks(margins.exact_radii, norm=options.norm, steps=steps)
+        exact = ranked.engine.sum("Ranking further", tasks).bounds(unit)[0]
+        steps = reaching(exact, exact)[0]
+    # One step at the least, so that the masked cells show even if nothing is extreme.
+    return steps if len(steps) else upper.argmax(keepdims=True), m
+
+
+def _radii(held: Sequence[Any], ranked: _ranking.Ranked, norm: float, unit: float) -> Doubles:
+    tasks = [
+        task
+        for y, (_, weights, _) in zip(held, ranked.operands, strict=True)
+        for task in blocks.tasks(partial(margins.radii, norm=norm), y, weights)
+    ]
+    return ranked.engine.sum("Radii", tasks).bounds(unit)[0]
+
+
+def _angles(y: Doubles, kept: Integers, radius: Doubles) -> Doubles:
+    angles = y[kept]
+    angles /= radius.reshape(-1, *[1] * (y.ndim - 1))
+    return angles
+
+
+def _check_cells(usable: int, total: int, options: Options) -> None:
+    if total < 2:
+        raise ValueError(
+            "the data have only 1 cell, and a pattern needs at least 2; pass several stations, "
+            "grid points or variables"
+        )
+    if usable < 2:
+        raise ValueError(
+            f"only {usable} of the {total} cells can be used, and a pattern needs at least 2; the "
+            f"others are missing, constant, of weight 0 or under min_coverage={options.min_coverage:g}"
+        )
+
+
+def _warn(tally: margins.Tally, unit: float, options: Options) -> None:
+    if not tally.cells:
+        raise ValueError("none of the fit's cells has usable values in the new data; check them")
+    gaps = 1 - tally.values / (tally.cells * tally.present.sum())
+    if gaps > _MANY_GAPS:
+        _report.warn(
+            f"{gaps:.0%} of the values are gaps, which count as not extreme and so bias the "
+            "prototypes toward complete cells; mask sparse cells with min_coverage=0.9, or "
+            "select a common period"
+        )
+    median, high = np.quantile(tally.bounds(unit)[0][tally.present], [0.5, 0.95])
+    if options.margins != "none" and options.reference is None and high < _SATURATED * median:
+        _report.warn(
+            f"the ranks saturate: with {tally.cells} cells and {tally.present.sum()} steps, the "
+            f"95 % radius is only {high / median:.2f} times the median, so the events are hardly "
+            "extreme; use a longer record, a smaller region or a coarser grid"
+        )
