@@ -1,0 +1,34 @@
+"""The max-linear model X_j = max_s B_sj Z_s, on a (factor, cell) matrix of coefficients B."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+Doubles = NDArray[np.float64]
+
+_SLAB = 2**16  # values simulated at a time, so that they stay in the cache
+
+
+def rescaled(loadings: Doubles) -> Doubles:
+    """Coefficients that sum to 1 in each cell; NaN in a cell that no factor reaches."""
+    totals = loadings.sum(axis=0)
+    return loadings / np.where(totals > 0, totals, np.nan)
+
+
+def spectral_measure(loadings: Doubles) -> tuple[Doubles, Doubles]:
+    """The atoms B_s / |B_s| on the Euclidean sphere, and their probabilities."""
+    lengths = np.sqrt(np.nansum(loadings**2, axis=1))
+    return loadings / lengths[:, None], lengths / lengths.sum()
+
+
+def simulate(coefficients: Doubles, n: int, rng: np.random.Generator) -> Doubles:
+    """n steps with unit Fréchet margins, as (step, cell)."""
+    k, d = coefficients.shape
+    shocks, x = 1 / rng.standard_exponential((n, k)), np.zeros((n, d))
+    height = max(1, _SLAB // d)
+    for start in range(0, n, height):
+        rows = slice(start, start + height)
+        for shock, row in zip(shocks[rows].T, coefficients, strict=True):
+            np.maximum(x[rows], shock[:, None] * row, out=x[rows])
+    return x
