@@ -6,7 +6,7 @@ Each method imports its module when called, which keeps ``import xextremes`` qui
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Unpack
+from typing import TYPE_CHECKING, Literal, Unpack
 
 import xarray as xr
 
@@ -14,6 +14,7 @@ from xextremes._help import takes_options
 from xextremes._options import Data, Keywords, RankingKeywords
 
 if TYPE_CHECKING:
+    import pandas as pd
     from numpy.typing import ArrayLike
 
     from xextremes._plot import Plot
@@ -81,7 +82,7 @@ class Extremes:
     @takes_options(Keywords)
     def skmeans(
         self,
-        k: int,
+        k: int | Literal["auto"],
         seed: int = 0,
         effort: float = 1,
         init: ArrayLike | xr.Dataset | None = None,
@@ -94,8 +95,9 @@ class Extremes:
 
         Parameters
         ----------
-        k : int
-            The number of clusters.
+        k : int or "auto"
+            The number of clusters. "auto" picks it from 2 to 10 by the rule of `elbow`, and
+            records the attributes ``k_stands_out`` and ``k_reason``.
         seed : int
             One seed gives one answer, for any chunking and any number of threads.
         effort : float
@@ -127,7 +129,7 @@ class Extremes:
     @takes_options(Keywords)
     def kpc(
         self,
-        k: int,
+        k: int | Literal["auto"],
         seed: int = 0,
         effort: float = 1,
         init: ArrayLike | xr.Dataset | None = None,
@@ -189,3 +191,60 @@ class Extremes:
         from xextremes._classify import classify
 
         return classify(self._data, fit, {"reference": reference, "dim": dim, "progress": progress})
+
+    def summary(self) -> pd.DataFrame:
+        """Describe each cluster of a fit or a classification in a row of a table.
+
+        Returns
+        -------
+        DataFrame
+            By cluster: its share of the events (``probability``) and their number
+            (``n_events``); their mean dissimilarity to the prototype (``spread``); up to three
+            ``leading_cells``, largest first, of at least half the prototype's peak; and the time
+            of the event with the largest radius (``strongest_event``).
+
+        Examples
+        --------
+        >>> storms = xextremes.tutorial.open_dataset("storms")
+        >>> list(storms.extremes.skmeans(3).extremes.summary())
+        ['probability', 'n_events', 'spread', 'leading_cells', 'strongest_event']
+        """
+        from xextremes._summary import summary
+
+        return summary(self._data)
+
+    @takes_options(Keywords)
+    def maxlinear(
+        self,
+        k: int,
+        method: str = "default",
+        *,
+        seed: int = 0,
+        effort: float = 1,
+        **options: Unpack[Keywords],
+    ) -> xr.Dataset:
+        """Fit a max-linear model with k factors.
+
+        Parameters
+        ----------
+        k : int
+            The number of factors.
+        method : str
+            The estimator; see `xextremes.maxlinear`.
+        seed, effort
+            As in `skmeans`.
+
+        Returns
+        -------
+        Dataset
+            A fit that also holds the model's coefficients.
+
+        Examples
+        --------
+        >>> storms = xextremes.tutorial.open_dataset("storms")
+        >>> storms.extremes.maxlinear(3).sizes["cluster"]
+        3
+        """
+        from xextremes._maxlinear_fit import maxlinear
+
+        return maxlinear(self._data, k, method, seed, effort, options)

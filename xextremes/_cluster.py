@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,7 @@ import xarray as xr
 
 from xextremes import _options, _report, _results
 from xextremes._angles import Angles, angles_of
-from xextremes._core import search
+from xextremes._core import choice, search
 from xextremes._core.geometry import Doubles, Geometry, Integers, nearest
 from xextremes._options import Data
 
@@ -44,6 +44,18 @@ def cluster(
     data: Data, k: Any, method: Method, init: Any, event_weights: Any, keywords: Mapping[str, Any]
 ) -> xr.Dataset:
     """Fit k clusters to a spectral result or to raw data."""
+    if isinstance(k, str):
+        if k != "auto":
+            raise ValueError(f'k must be a whole number of at least 1 or "auto", not {k!r}')
+        if init is not None or event_weights is not None:
+            raise ValueError(
+                'k="auto" takes neither init nor event_weights; choose k first, with elbow()'
+            )
+        angles = angles_of(data, keywords, method.name)
+        solutions = ladder(angles, method, choice.usual_ks(angles.geometry))
+        chosen = choice.choose(solutions)
+        attrs = {**method.attrs(), "init": "none", **verdict(chosen)}
+        return as_fit(angles, solutions[chosen.k], attrs)
     k = _options.whole("k", k)
     angles = angles_of(data, keywords, method.name, k)
     weights = None if event_weights is None else checked_weights(event_weights, angles.spec)
@@ -55,6 +67,36 @@ def cluster(
         )
     attrs = {**method.attrs(), "init": "none" if init is None else "given"}
     return as_fit(angles, solution, attrs, weights)
+
+
+def ladder(angles: Angles, method: Method, ks: Sequence[int]) -> dict[int, search.Solution]:
+    """The solutions for rising values of k, from one set of inner products."""
+    geometry = angles.geometry
+    with _report.bar("Searching", angles.engine.progress) as report:
+
+        def solve(k: int, init: Integers | None = None) -> search.Solution:
+            report(ks.index(k) / len(ks))
+            return method.solve(geometry, k, init=init, threads=angles.engine.threads)
+
+        return choice.climb(solve, ks)
+
+
+def verdict(chosen: choice.Choice) -> dict[str, Any]:
+    """What a result records of the choice of k."""
+    return {"k_stands_out": int(chosen.stands_out), "k_reason": chosen.reason}
+
+
+def whole_fit(data: object, verb: str, *needs: str) -> xr.Dataset:
+    """A result that has prototypes and labelled events, even if only one cluster is left."""
+    fit = _results.require(
+        data, verb, "fit", "classification", "stability", needs=("cluster", *needs)
+    )
+    if "cluster" not in fit.dims or ("label" in needs and "event" not in fit.dims):
+        raise ValueError(
+            f"{verb} needs the cluster and event dimensions; select along them with a list, "
+            "as in fit.sel(cluster=[0])"
+        )
+    return fit
 
 
 def as_fit(

@@ -1,0 +1,92 @@
+"""`summary`: a fit as a table to read."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xextremes import _cf, _cluster, _results
+from xextremes._options import Data
+
+_LEADING = 3  # cells that are named, at most
+_OF_PEAK = 0.5  # a named cell has at least this share of the prototype's largest entry
+
+
+def summary(data: Data) -> pd.DataFrame:
+    """One row for each cluster."""
+    fit = _cluster.whole_fit(
+        data, "summary", "probability", "n_events", "label", "dissimilarity", "radius"
+    )
+    label, dissimilarity, radius = (fit[n].values for n in ("label", "dissimilarity", "radius"))
+    weights = fit["event_weight"].values if "event_weight" in fit else np.ones(len(label))
+    when, prototypes = _event_names(fit), _results.on_grid(fit, "prototype")
+    prototypes = {name: p.transpose("cluster", ...).compute() for name, p in prototypes.items()}
+    spread, strongest = [], []
+    for cluster in fit["cluster"].values:
+        own = np.flatnonzero((label == cluster) & (weights > 0))
+        spread.append(np.average(dissimilarity[own], weights=weights[own]) if len(own) else np.nan)
+        strongest.append(when[own[radius[own].argmax()]] if len(own) else None)
+    columns = {
+        "probability": fit["probability"].values,
+        "n_events": fit["n_events"].values,
+        "spread": spread,
+        "leading_cells": [_leading(prototypes, row) for row in range(fit.sizes["cluster"])],
+        "strongest_event": strongest,
+    }
+    return pd.DataFrame(columns, pd.Index(fit["cluster"].values, name="cluster"))
+
+
+def _event_names(fit: xr.Dataset) -> list[Any]:
+    """Each event's time; with pooled dimensions, a text that also names its member."""
+    time = _results.event_time(fit)
+    others = [fit[dim] for dim in _results.sample_dims(fit) if not _cf.is_time(dim, fit[dim])]
+    others = [c for c in others if c.name != time.name and len(_results.sample_dims(fit)) > 1]
+    dates = list(pd.Index(time.values))
+    if not others:
+        return dates
+    return [
+        f"{date} ({', '.join(f'{c.name}={_text(c.values[i])}' for c in others)})"
+        for i, date in enumerate(dates)
+    ]
+
+
+def _leading(prototypes: dict[str, xr.DataArray], row: int) -> str:
+    """The names of a prototype's largest cells, largest first."""
+    found = []
+    for name, prototype in prototypes.items():
+        values = np.nan_to_num(prototype.values[row], nan=-1.0).round(12).ravel()
+        found += [(values[i], name, i) for i in np.argsort(-values, kind="stable")[:_LEADING]]
+    found.sort(key=lambda entry: -entry[0])
+    names = []
+    for value, name, index in found[:_LEADING]:
+        if value >= _OF_PEAK * found[0][0]:
+            place = _place(prototypes[name][row], index)
+            names.append(f"{name} {place}".strip() if len(prototypes) > 1 else place or name)
+    return ", ".join(names)
+
+
+def _place(prototype: xr.DataArray, index: int) -> str:
+    """A cell by its name, or else its longitude and latitude, coordinates or position."""
+    at = dict(zip(prototype.dims, np.unravel_index(index, prototype.shape), strict=True))
+    cell, parts = prototype.isel(at), []
+    left: list[Hashable] = list(prototype.dims)
+    for coord in sorted(prototype.coords.values(), key=lambda c: c.name not in prototype.dims):
+        if coord.ndim == 1 and coord.dims[0] in left and coord.dtype.kind in "OSUT":
+            parts.append(_text(cell[coord.name].values))
+            left.remove(coord.dims[0])
+    lat, lon = (_cf.geographic(prototype, axis) for axis in ("latitude", "longitude"))
+    if lat is not None and lon is not None and set() < {*lat.dims, *lon.dims} <= set(left):
+        north, east = float(cell[lat.name]), (float(cell[lon.name]) + 180) % 360 - 180
+        parts.append(f"{abs(north):.5g}{'NS'[north < 0]} {abs(east):.5g}{'EW'[east < 0]}")
+        left = [dim for dim in left if dim not in (*lat.dims, *lon.dims)]
+    parts += [f"{dim}={_text(cell[dim].values if dim in cell.coords else at[dim])}" for dim in left]
+    return " ".join(parts)
+
+
+def _text(value: Any) -> str:
+    value = np.asarray(value)
+    return f"{value:g}" if value.dtype.kind == "f" else str(_cf.as_text(value))
