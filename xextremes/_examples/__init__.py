@@ -1,0 +1,1 @@
+"""The example data of `xextremes.tutorial`: simulated, or downloaded and converted."""

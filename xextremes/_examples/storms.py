@@ -1,0 +1,91 @@
+"""Simulated daily rain over western Europe, whose extremes follow four known patterns."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from xextremes.maxlinear import MaxLinear
+
+LONGITUDE = {"standard_name": "longitude", "units": "degrees_east"}
+LATITUDE = {"standard_name": "latitude", "units": "degrees_north"}
+
+
+class Storm(NamedTuple):
+    """A curved band of rain. Lengths are in degrees of latitude, and the heading from east."""
+
+    lon: float
+    lat: float
+    length: float
+    width: float
+    heading: float
+    bend: float
+    month: int
+
+
+_STORMS = {
+    "Atlantic": Storm(-4.0, 54.0, 7.5, 4.2, 35, -0.05, 1),
+    "Central European": Storm(12.5, 51.5, 6.0, 3.8, -50, -0.06, 7),
+    "Iberian": Storm(-5.0, 42.0, 5.5, 3.4, 25, 0.06, 4),
+    "Mediterranean": Storm(9.0, 43.0, 5.0, 2.8, -10, -0.10, 10),
+}
+_DRY = 0.55  # share of days
+_NOISE = 0.25  # standard deviation of each cell's own log factor
+_SEASON = 70  # days by which a storm strays from its month
+
+
+def simulate(seed: int = 0) -> xr.Dataset:
+    """Ten years of ``pr``, with the patterns behind its extremes as ``true_pattern``."""
+    time = pd.date_range("2001-01-01", "2010-12-31")
+    coefficients = _coefficients()
+    frechet = MaxLinear(coefficients).simulate(len(time), seed=seed).values
+    random = np.random.default_rng([seed, 1])
+    frechet = frechet[_in_seasons(frechet, coefficients.values, time, random)].astype(np.float32)
+    frechet *= np.exp(_NOISE * random.standard_normal(frechet.shape, np.float32))
+    # A rising function of each cell, which leaves the ranks of wet days as they are.
+    wetness = np.maximum(0, float(np.log(1 - _DRY)) - np.log(-np.expm1(-1 / frechet)))
+    rain = {
+        "standard_name": "lwe_thickness_of_precipitation_amount",
+        "long_name": "simulated daily precipitation",
+        "units": "mm",
+    }
+    truth = coefficients / np.sqrt((coefficients**2).sum(["lat", "lon"]))
+    truth = truth.rename(cluster="storm").assign_coords(storm=list(_STORMS))
+    return xr.Dataset(
+        {"pr": (("time", "lat", "lon"), np.round(5 * wetness**1.3, 2), rain)},
+        {"time": time, "true_pattern": truth.assign_attrs(long_name="true prototype", units="1")},
+        {
+            "Conventions": "CF-1.8",
+            "title": "Simulated storms over western Europe",
+            "source": "Simulated by xextremes from a noisy max-linear model; not real weather",
+        },
+    )
+
+
+def _coefficients() -> xr.DataArray:
+    """Each storm's share of each cell's extremes."""
+    lat = xr.DataArray(np.arange(37.0, 60.0), dims="lat", attrs=LATITUDE)
+    lon = xr.DataArray(np.arange(-11.0, 20.0), dims="lon", attrs=LONGITUDE)
+    bands = []
+    for storm in _STORMS.values():
+        offset = 1j * (lat - storm.lat) + (lon - storm.lon) * np.cos(np.deg2rad(storm.lat))
+        turned = offset.values * np.exp(-1j * np.deg2rad(storm.heading))
+        along, across = turned.real, turned.imag - storm.bend * turned.real**2
+        bands.append((0.4 + np.hypot(along / storm.length, across / storm.width) ** 2) ** -2)
+    shares = np.array(bands) / np.sum(bands, axis=0)
+    return xr.DataArray(shares, {"lat": lat, "lon": lon}, ("cluster", "lat", "lon"))
+
+
+def _in_seasons(
+    days: NDArray, coefficients: NDArray, time: pd.DatetimeIndex, random: np.random.Generator
+) -> NDArray[np.int64]:
+    """An order of the days that puts each near the month of the storm that leads it."""
+    centres = coefficients.reshape(len(coefficients), -1).argmax(axis=1)
+    leading = days.reshape(len(days), -1)[:, centres].argmax(axis=1)
+    middles = np.array([30.4 * storm.month - 15 for storm in _STORMS.values()])
+    wanted = random.normal(middles[leading], _SEASON) % 365
+    return np.argsort(wanted)[np.argsort(np.argsort(time.day_of_year, kind="stable"))]
