@@ -20,6 +20,7 @@ from dask.delayed import Delayed, delayed
 from dask.system import CPU_COUNT
 
 from xextremes import _report
+from xextremes._core.blas import single_blas
 
 _FAN_IN = 4
 
@@ -134,7 +135,7 @@ class Engine:
     ) -> Sequence[Any]:
         if self.client is not None:
             return run(*work)
-        with _report.bar(label, self.progress) as report:
+        with single_blas(), _report.bar(label, self.progress) as report:
             options: dict[str, Any] = {}
             if _report.visible(self.progress):
                 options["callbacks"] = [_counter(report)]

@@ -30,6 +30,8 @@ _MAX_SWEEPS = 500
 _REHEAT_EVERY = 5  # trials
 _COOLING_SWEEPS = 20
 _HEAT = 0.5  # the highest temperature, as a share of the objective
+_MELTED = 0.25  # a sweep that moves this share of the events is too hot to be of use
+_BORDER = 0.03  # an event that would lose less by a move is near a border
 _LOOSE, _TIGHT = 3e-3, 1e-7  # how closely k-components' coefficients settle
 
 
@@ -50,6 +52,7 @@ class Partition(NamedTuple):
     sums: Doubles
     lengths: Doubles
     sizes: NDArray[np.int64]
+    near: NDArray[np.bool_]
 
 
 @kernel
@@ -73,6 +76,14 @@ def _add(sums: Doubles, c: int, factor: float, rows: Doubles, i: int) -> None:
         sums[U(c), cell] += factor * rows[U(i), cell]
 
 
+@summing_kernel
+def _transfer(source: Doubles, taken: float, target: Doubles, given: float, row: Doubles) -> None:
+    for cell in range(U(row.size)):
+        value = row[cell]
+        source[cell] -= taken * value
+        target[cell] += given * value
+
+
 @kernel
 def _joined(length: float, product: float, a: float) -> float:
     """|s + a x| from |s| and s·x."""
@@ -80,26 +91,33 @@ def _joined(length: float, product: float, a: float) -> float:
 
 
 @kernel
-def _move(problem: Problem, state: Partition, i: int, to: int, a: float) -> float:
-    """Give event i a cluster and a coefficient, unless that empties a sum; return the work."""
+def _move(problem: Problem, state: Partition, i: int, to: int, a: float) -> bool:
+    """Give event i a cluster and a coefficient, unless that would empty a sum."""
     rows, sums, lengths = problem.rows, state.sums, state.lengths
     home, old = state.labels[i], state.coefficients[i]
-    if to != home:
-        rest = _joined(
-            lengths[home], sums[home, i] if problem.gram else _dot(sums, home, rows, i), -old
-        )
-        if state.sizes[home] == 1 or rest < 1e-6 * old:
-            return 0.0
-        lengths[home] = rest
-        _add(sums, home, -old, rows, i)
-        old = 0.0
-    product = sums[to, i] if problem.gram else _dot(sums, to, rows, i)
-    lengths[to] = _joined(lengths[to], product, a - old)
-    _add(sums, to, a - old, rows, i)
+    product = sums[home, i] if problem.gram else _dot(sums, home, rows, i)
+    if to == home:
+        lengths[home] = _joined(lengths[home], product, a - old)
+        _add(sums, home, a - old, rows, i)
+    else:
+        rest = _joined(lengths[home], product, -old)
+        if state.sizes[home] == 1 or rest < 1e-4 * old:
+            return False
+        product = sums[to, i] if problem.gram else _dot(sums, to, rows, i)
+        lengths[home], lengths[to] = rest, _joined(lengths[to], product, a)
+        _transfer(sums[home], old, sums[to], a, rows[i])
+        state.sizes[home] -= 1
+        state.sizes[to] += 1
     state.labels[i], state.coefficients[i] = to, a
-    state.sizes[home] -= 1
-    state.sizes[to] += 1
-    return 40.0 + 0.15 * rows.shape[1]
+    return True
+
+
+@kernel
+def _work(problem: Problem, k: int, visits: int, moves: int) -> float:
+    """About the nanoseconds that it takes to judge some events and to move some."""
+    width = problem.rows.shape[1]
+    judge = (6.0 if problem.principal else 1.5) + (0.0 if problem.gram else 4.0 + 0.1 * width)
+    return visits * (8.0 + k * judge) + moves * (60.0 + 0.3 * width)
 
 
 @kernel
@@ -110,17 +128,20 @@ def _best_coefficient(length: float, product: float, weight: float) -> float:
 
 @summing_kernel
 def _sweep(
-    problem: Problem, state: Partition, heat: float, noise: Doubles, settle: float
-) -> tuple[bool, float]:
-    """Offer each event its best move, at a loss of up to ``heat * noise[i]``.
+    problem: Problem, state: Partition, everyone: bool, heat: float, noise: Doubles, settle: float
+) -> tuple[int, float]:
+    """Offer events their best move, at a loss of up to ``heat * noise[i]``.
 
-    Returns whether anything changed, and the work done.
+    Unless ``everyone`` is, only the events last seen near a border are asked. Returns the
+    number of moves and the work.
     """
     rows, gram, weights, principal = problem
-    labels, coefficients, sums, lengths, sizes = state
+    labels, coefficients, sums, lengths, _, near = state
     m, k = labels.size, lengths.size
-    products, work = np.empty(k), 0.0
+    products, visits, moves = np.empty(k), 0, 0
     for i in range(m):
+        if not (everyone or near[i]):
+            continue
         home, a, weight = labels[i], coefficients[i], weights[i]
         if gram:
             for c in range(k):
@@ -128,8 +149,8 @@ def _sweep(
         else:
             for c in range(k):
                 products[c] = _dot(sums, c, rows, i)
-        rest = _joined(lengths[home], products[home], -a)
-        bar, to = lengths[home] - rest - heat * noise[i], home
+        bar = lengths[home] - _joined(lengths[home], products[home], -a) - heat * noise[i]
+        to, best, near[i], visits = home, a, principal, visits + 1
         if principal:
             bar -= 0.5 * a * a / weight
             best = weight * products[home] / lengths[home]
@@ -138,37 +159,53 @@ def _sweep(
                 gain = _joined(lengths[c], products[c], b) - lengths[c] - 0.5 * b * b / weight
                 if gain > bar + MARGIN and c != home:
                     bar, to, best = gain, c, b
-            if to != home or abs(best - a) > settle * weight:
-                work += _move(problem, state, i, to, best)
         else:
+            border = bar - _BORDER * a
             for c in range(k):  # Compare squares, to take few roots.
-                reach = lengths[c] + bar + MARGIN
+                reach = lengths[c] + border
                 square = lengths[c] * lengths[c] + a * (2.0 * products[c] + a)
-                if square > reach * abs(reach) and c != home:
-                    bar, to = np.sqrt(square) - lengths[c], c
-            if to != home:
-                work += _move(problem, state, i, to, a)
-    per_cluster = (4.0 if principal else 1.0) + (0.0 if gram else 2.0 + 0.1 * rows.shape[1])
-    return work > 0, work + m * (8.0 + k * per_cluster)
+                if (square > reach * abs(reach)) & (c != home):
+                    near[i], gain = True, np.sqrt(square) - lengths[c]
+                    if gain > bar + MARGIN:
+                        bar, to = gain, c
+        if to != home or abs(best - a) > settle * weight:
+            moves += _move(problem, state, i, to, best)
+    return moves, m + _work(problem, k, visits, moves)
 
 
 @kernel
 def _polish(problem: Problem, state: Partition, noise: Doubles, settle: float) -> float:
-    """Sweep until no single move gains; return the work done."""
-    work = 0.0
+    """Sweep until no single move gains; return the work."""
+    work, everyone = 0.0, True
     for _ in range(_MAX_SWEEPS):
-        changed, cost = _sweep(problem, state, 0.0, noise, settle)
+        moves, cost = _sweep(problem, state, everyone, 0.0, noise, settle)
         work += cost
-        if not changed:
+        if everyone and moves == 0:
             break
+        everyone = moves == 0 or (problem.gram and moves > 8)
+    return work
+
+
+@kernel
+def _reheat(
+    problem: Problem, state: Partition, heat: float, random: NDArray[np.uint64], noise: Doubles
+) -> float:
+    """Anneal briefly, down from a temperature; return the work."""
+    m, work = state.labels.size, 0.0
+    for left in range(_COOLING_SWEEPS, 0, -1):
+        draws = noise[int(_uniform(random) * (noise.size - m)) :]
+        moves, cost = _sweep(problem, state, left > 0, heat * left / _COOLING_SWEEPS, draws, 0.2)
+        work += cost
+        if moves > _MELTED * m:
+            heat *= 0.7
     return work
 
 
 @kernel
 def _swap(problem: Problem, state: Partition, freed: int, event: int) -> float:
     """Put one prototype on an event, and send events to their nearest prototypes."""
-    rows, gram, weights, principal = problem
-    labels, coefficients, sums, lengths, sizes = state
+    rows, gram, weights, _ = problem
+    labels, coefficients, sums, lengths = state[:4]
     m, k = labels.size, lengths.size
     targets = np.empty(m, np.int64)
     for i in range(m):
@@ -178,17 +215,17 @@ def _swap(problem: Problem, state: Partition, freed: int, event: int) -> float:
             cosine = (sums[c, i] if gram else _dot(sums, c, rows, i)) / lengths[c]
             if c != freed and cosine > best + MARGIN:
                 best, targets[i] = cosine, c
-    work = 8.0 * m + _move(problem, state, event, freed, weights[event])
+    moves = int(_move(problem, state, event, freed, weights[event]))
     for i in range(m):
         if targets[i] != labels[i] and i != event:
-            work += _move(problem, state, i, targets[i], coefficients[i])
-    return work
+            moves += _move(problem, state, i, targets[i], coefficients[i])
+    return _work(problem, 3, m, moves)
 
 
 @kernel
 def _score(problem: Problem, state: Partition) -> float:
     """The score, from lengths that are first freed of the rounding that moves pile up."""
-    labels, coefficients, sums, lengths, sizes = state
+    labels, coefficients, sums, lengths = state[:4]
     for c in range(lengths.size):
         lengths[c] = 0.0 if problem.gram else _dot(sums, c, sums, c)
     penalty, total = 0.0, 0.0
@@ -244,9 +281,7 @@ def advance(
         _copy(best, trial)
         if _uniform(random) * _REHEAT_EVERY < 1:
             heat = _HEAT * _uniform(random) * (1.0 - score / m)
-            for left in range(_COOLING_SWEEPS, 0, -1):
-                draws = noise[int(_uniform(random) * (noise.size - m)) :]
-                work += _sweep(problem, trial, heat * left / _COOLING_SWEEPS, draws, 0.1)[1]
+            work += _reheat(problem, trial, heat, random, noise)
         else:
             work += _swap(problem, trial, int(_uniform(random) * k), int(_uniform(random) * m))
         work += _polish(problem, trial, noise, _LOOSE)

@@ -10,11 +10,12 @@ import numpy as np
 import scipy.linalg
 
 from xextremes._core import moves
+from xextremes._core.blas import single_blas
 from xextremes._core.geometry import Doubles, Geometry, Integers, check_count, nearest
 
 RUNS = 4
-_WORK = 5e7  # a run's budget on a small problem, in units of about a nanosecond
-_WORK_PER_PAIR = 6000.0  # and on a larger one, for each pair of an event and a cluster
+_WORK = 1e8  # a run's budget on a small problem, in units of about a nanosecond
+_WORK_PER_PAIR = 1e4  # and on a larger one, for each pair of an event and a cluster
 _ROUNDS = 10  # the budget is spent in about this many rounds
 _TRIALS_PER_CLUSTER = 6  # in one round
 _MERGE_ABOVE, _MERGED = 2048, 768  # more events are first searched as this many groups
@@ -68,13 +69,13 @@ def search(
         labels = start if index == 0 else None
         return _begin(used, weights[counted], k, labels, effort, principal, rng)
 
-    with ThreadPoolExecutor(min(len(seeds), threads)) as pool:
+    with single_blas(), ThreadPoolExecutor(min(len(seeds), threads)) as pool:
         runs = list(pool.map(begin, range(len(seeds))))
         _race(runs, effort, pool.map, report)
-    leaders = _leaders(runs)
-    labels = np.zeros(len(geometry), np.int64)
-    labels[counted] = leaders[0].best.labels
-    return _solution(geometry, weights, labels, k, principal, len(runs), len(leaders))
+        leaders = _leaders(runs)
+        labels = np.zeros(len(geometry), np.int64)
+        labels[counted] = leaders[0].best.labels
+        return _solution(geometry, weights, labels, k, principal, len(runs), len(leaders))
 
 
 class _Run:
@@ -100,6 +101,7 @@ class _Run:
                 np.empty((k, width)),
                 np.empty(k),
                 np.empty(k, np.int64),
+                np.empty(m, bool),
             )
             for _ in range(2)
         )
