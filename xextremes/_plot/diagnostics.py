@@ -1,0 +1,143 @@
+"""The charts that help to choose k and the threshold, and to trust a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from xextremes import _results
+from xextremes._options import Data
+from xextremes._plot import canvas, layers
+
+_OBJECTIVE = "Mean dissimilarity W"
+
+
+def elbow(
+    data: Data,
+    *,
+    ax: canvas.ManyAxes | None = None,
+    figsize: canvas.Size | None = None,
+    **style: Any,
+) -> Figure:
+    """W and both silhouettes against k, with the chosen k marked."""
+    result = _checked(data, "elbow", ("objective",), "k").sortby("k")
+    titles = {
+        "objective": _OBJECTIVE,
+        "silhouette": "Silhouette",
+        "penalized_silhouette": "Penalised silhouette",
+    }
+    names, ks = [name for name in titles if name in result], result["k"].values
+    with canvas.charts(ax, figsize, (0.3 + 2.5 * len(names), 2.5), len(names)) as axes:
+        for one, name in zip(axes, names, strict=False):
+            if "t" in result[name].dims:
+                ts = result["t"].values
+                colours = mpl.colormaps["viridis"](np.linspace(0, 0.85, len(ts)))
+                lines = zip(ts, colours, result[name].transpose("t", "k").values, strict=True)
+                for t, colour, values in lines:
+                    _line(one, ks, values, style, color=colour, label=f"t = {t:g}")
+                canvas.legend(one, **canvas.beside(len(ts)))
+            else:
+                _line(one, ks, result[name].values, style, color=canvas.INK)
+            canvas.name_axes(one, "Number of clusters k", titles[name])
+            one.locator_params(axis="x", integer=True)
+        if (chosen := result.attrs.get("k_chosen")) in ks:
+            clear = result.attrs.get("k_stands_out", 1)
+            label = f"k = {chosen}" if clear else f"k = {chosen}, but\nno k stands out"
+            for one in reversed(axes):
+                mark = one.axvline(chosen, color="0.5", linewidth=0.8, linestyle="--", label=label)
+            canvas.legend(axes[0], handles=[mark], loc="upper right")
+    return axes[0].figure.figure
+
+
+def stability(
+    data: Data,
+    *,
+    ax: canvas.ManyAxes | None = None,
+    figsize: canvas.Size | None = None,
+    **style: Any,
+) -> Figure:
+    """Each cluster's share with its interval, and its mean Jaccard similarity."""
+    needs = ("probability", "probability_lower", "probability_upper", "jaccard")
+    result = _checked(data, "stability", needs, "cluster")
+    share, lower, upper, jaccard = (result[name].values for name in needs)
+    rows, colours = np.arange(len(share)), canvas.cluster_colours(result)
+    with canvas.charts(ax, figsize, (canvas.WIDTH, 1 + 0.28 * len(rows)), 2) as axes:
+        axes[0].hlines(rows, 100 * lower, 100 * upper, colors=colours, linewidth=1.5)
+        for one in axes[1:]:
+            one.hlines(rows, 0, jaccard, colors="0.8", linewidth=0.8)
+        titles = (
+            f"Share of events (%), with {100 * result.attrs['level']:g} % interval",
+            "Mean Jaccard similarity over resamples",
+        )
+        for one, values, title in zip(axes, (100 * share, jaccard), titles, strict=False):
+            for row in rows:
+                _line(one, values[row], row, style, color=colours[row], markersize=5, clip_on=False)
+            canvas.name_axes(one, title, "")
+            one.set(yticks=rows, yticklabels=[], ylim=(len(rows) - 0.5, -0.5))
+            one.set_xlim(0, None if one is axes[0] else 1)
+        axes[0].set_yticks(rows, [layers.caption(result, {"cluster": row}) for row in rows])
+    return axes[0].figure.figure
+
+
+def sensitivity(
+    data: Data,
+    *,
+    ax: canvas.ManyAxes | None = None,
+    figsize: canvas.Size | None = None,
+    **style: Any,
+) -> Figure:
+    """Each cluster's share, and its prototype's likeness to the base one, against the quantile."""
+    needs = ("probability", "similarity")
+    result = _checked(data, "sensitivity", needs, "cluster", "quantile").sortby("quantile")
+    shares, cosines = (result[name].transpose("cluster", "quantile").values for name in needs)
+    panels = {"Share of events (%)": 100 * shares, "Cosine with the base prototype": cosines}
+    clusters = list(zip(result["cluster"].values, canvas.cluster_colours(result), strict=True))
+    with canvas.charts(ax, figsize, (canvas.WIDTH, 2.8), 2) as axes:
+        for one, (title, lines) in zip(axes, panels.items(), strict=False):
+            for (number, colour), values in zip(clusters, lines, strict=True):
+                label = f"Cluster {number}"
+                _line(one, result["quantile"].values, values, style, color=colour, label=label)
+            canvas.name_axes(one, "Quantile of the radius", title)
+            one.ticklabel_format(useOffset=False)
+        axes[0].set_ylim(bottom=0)
+        canvas.legend(axes[-1], **canvas.beside(len(clusters)))
+    return axes[0].figure.figure
+
+
+def significance(
+    data: Data, *, ax: Axes | None = None, figsize: canvas.Size | None = None, **style: Any
+) -> Figure:
+    """The data's W beside a histogram of the null's."""
+    result = _checked(data, "significance", ("objective", "null_objective", "p_value"))
+    null, observed = result["null_objective"].values.ravel(), float(result["objective"])
+    with canvas.charts(ax, figsize, (4.5, 2.8)) as (one,):
+        label = f"{len(null):,} shifts of the cells in time"
+        # Bins over both, or a null that is far from the data would be a hairline.
+        span = (min(null.min(), observed), max(null.max(), observed))
+        one.hist(null, **canvas.styled(Patch, style, bins=40, range=span, color="0.7", label=label))
+        label = f"Data: p = {float(result['p_value']):.2g}"
+        one.axvline(observed, color="C3", linewidth=1.5, label=label)
+        canvas.name_axes(one, _OBJECTIVE, "Number of shifts")
+        one.locator_params(axis="y", integer=True)
+        canvas.legend(one, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
+    return one.figure.figure
+
+
+def _checked(data: Data, kind: str, needs: tuple[str, ...], *dims: str) -> xr.Dataset:
+    """The result without its grids, along dimensions even where one entry was selected."""
+    result = _results.require(data, f"the {kind} plot", kind, needs=(*needs, *dims))
+    result = result.drop_dims(set(result.dims) - {*dims, "t", "resample"})
+    return result.expand_dims([dim for dim in dims if dim not in result.dims]).compute()
+
+
+def _line(ax: Axes, x: Any, y: Any, style: Mapping[str, Any], **defaults: Any) -> None:
+    defaults = {"marker": "o", "markersize": 3, "linewidth": 1, **defaults}
+    ax.plot(x, y, **canvas.styled(Line2D, style, **defaults))

@@ -1,0 +1,170 @@
+"""When events happen: along the record, and through the year."""
+
+from __future__ import annotations
+
+import re
+from contextlib import suppress
+from typing import Any
+
+import matplotlib.dates as mdates
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.collections import Collection
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import LogFormatter
+from numpy.typing import NDArray
+
+from xextremes import _cf, _results
+from xextremes._options import Data
+from xextremes._plot import canvas, layers
+
+_KINDS = ("fit", "classification", "stability", "spectral")
+_MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+
+
+def timeline(
+    data: Data, *, ax: Axes | None = None, figsize: canvas.Size | None = None, **style: Any
+) -> Figure:
+    """Cluster against time, or radius against time if there are no clusters."""
+    result = _checked(data, "timeline")
+    times, name = _positions(_time(result))
+    if _results.kind(result) == "spectral":
+        with canvas.charts(ax, figsize, (canvas.WIDTH, 2.6)) as (one,):
+            _radii(one, result, times, style)
+            _time_axis(one, times, name, "Radius")
+        return one.figure.figure
+    captions, colours, rows = _clusters(result)
+    times, rows = times[rows >= 0], rows[rows >= 0]
+    with canvas.charts(ax, figsize, (canvas.WIDTH, 0.8 + 0.28 * len(captions))) as (one,):
+        colour = {} if {"c", "color"} & set(style) else {"c": colours[rows]}
+        style = canvas.styled(Collection, style, marker="|", s=130, linewidths=0.8, **colour)
+        one.scatter(times, rows, **style)
+        one.set_yticks(range(len(captions)), captions)
+        one.set_ylim(len(captions) - 0.4, -0.6)
+        _time_axis(one, times, name, "")
+    return one.figure.figure
+
+
+def _radii(ax: Axes, result: xr.Dataset, times: NDArray, style: dict[str, Any]) -> None:
+    colour = {} if "c" in style else {"color": "C0"}
+    style = canvas.styled(Collection, style, s=10, linewidths=0, alpha=0.8, **colour)
+    ax.scatter(times, np.atleast_1d(result["radius"].values), **style)
+    if (threshold := float(result.get("threshold", 0))) > 0:
+        label = f"Threshold {threshold:.4g}, {len(times):,} events"
+        ax.axhline(threshold, color=canvas.INK, linewidth=0.8, linestyle="--", label=label)
+        canvas.legend(ax, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
+    if len(times):
+        ax.set_yscale("log")
+        ax.yaxis.set_major_formatter("{x:,.10g}")
+        ax.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))
+
+
+def seasonality(
+    data: Data, *, ax: Axes | None = None, figsize: canvas.Size | None = None, **style: Any
+) -> Figure:
+    """The number of events in each month, stacked by cluster."""
+    result = _checked(data, "seasonality")
+    months = _months(_time(result))
+    captions, colours, rows = _clusters(result)
+    counts = np.array(
+        [[np.sum(months[rows == row] == m) for m in range(1, 13)] for row in range(len(captions))]
+    ).reshape(-1, 12)
+    wider = 1.8 * ((len(captions) - 1) // 12)
+    with canvas.charts(ax, figsize, (canvas.WIDTH + wider, 2.8)) as (one,):
+        for caption, colour, heights, top in zip(
+            captions, colours, counts, counts.cumsum(0), strict=True
+        ):
+            bars = canvas.styled(Patch, style, color=colour, label=caption)
+            one.bar(range(1, 13), heights, bottom=top - heights, **bars)
+        one.set_xticks(range(1, 13), _MONTHS)
+        one.set_ylim(0, 1.05 * max(1, counts.sum(axis=0).max()))
+        one.locator_params(axis="y", integer=True)
+        canvas.name_axes(one, "", "Number of events")
+        canvas.legend(one, **canvas.beside(len(captions)))
+    return one.figure.figure
+
+
+def _checked(data: Data, verb: str) -> xr.Dataset:
+    needs = ("radius",) if _results.kind(data) == "spectral" else ("label", "cluster")
+    return _results.require(data, f"plot.{verb}", *_KINDS, needs=needs)
+
+
+def _clusters(result: xr.Dataset) -> tuple[list[str], NDArray, NDArray[np.intp]]:
+    """The clusters' captions and colours, and each event's place among them; -1 if left out."""
+    if _results.kind(result) == "spectral":
+        count = result["radius"].size
+        return [f"All {count:,} events"], canvas.palette(1), np.zeros(count, np.intp)
+    numbers = np.atleast_1d(result["cluster"].values)
+    if not len(numbers):
+        raise ValueError("there is nothing to draw: the selection along 'cluster' is empty")
+    captions = [layers.caption(result, {"cluster": i}) for i in range(len(numbers))]
+    matches = np.atleast_1d(result["label"].values)[:, None] == numbers
+    rows = np.where(matches.any(axis=1), matches.argmax(axis=1), -1)
+    return captions, canvas.cluster_colours(result), rows
+
+
+def _time(result: xr.Dataset) -> xr.DataArray:
+    """The events' times along one dimension, as dates if they can be read as such."""
+    try:
+        time = _results.event_time(result)
+    except KeyError as error:
+        raise ValueError(f"this result has lost its coordinate {error}; pass it whole") from None
+    time = xr.DataArray(np.atleast_1d(time.values), dims="event", name=time.name, attrs=time.attrs)
+    with suppress(ValueError, OverflowError):
+        if " since " in _cf.attribute(time, "units") and time.size:
+            coder = xr.coders.CFDatetimeCoder(use_cftime=True)
+            return xr.decode_cf(time.to_dataset(), decode_times=coder)[time.name].load()
+        if time.dtype.kind in "SUOT" and not _cf.holds_dates(time):
+            dates = pd.to_datetime(_cf.as_text(time.values), format="ISO8601")
+            return time.copy(data=dates.values)
+    return time
+
+
+def _positions(time: xr.DataArray) -> tuple[NDArray, str]:
+    """Times as values that matplotlib can place, and the name of their axis."""
+    if time.dtype.kind == "M":
+        return time.values, ""
+    if time.dtype.kind == "m":
+        return time.values / np.timedelta64(1, "D"), f"{time.name} (days)"
+    if time.dtype.kind in "iuf":
+        return time.values, layers.with_units(str(time.name), time)
+    if not _cf.holds_dates(time):
+        return np.arange(time.size), "Event"
+    # Any calendar's dates are placed within the same month of the usual calendar.
+    date = time.dt
+    months = (12 * (date.year.values - 1970) + date.month.values - 1).astype("datetime64[M]")
+    start, end = months.astype("datetime64[s]"), (months + 1).astype("datetime64[s]")
+    seconds = (86400 * (date.day - 1) + 3600 * date.hour + 60 * date.minute + date.second).values
+    length, own = (end - start).astype(float), 86400 * date.days_in_month.values
+    first, last = int(date.year.min()), int(date.year.max())
+    if first - (last - first) < 2 or last + (last - first) > 9998:  # Beyond matplotlib's dates.
+        return date.year.values + (date.month.values - 1 + seconds / own) / 12, "Year"
+    return start + (seconds * np.minimum(1, length / own)).astype("timedelta64[s]"), ""
+
+
+def _time_axis(ax: Axes, times: NDArray, name: str, other: str) -> None:
+    canvas.name_axes(ax, name, other)
+    ax.margins(x=0.02)
+    if not len(times):
+        ax.set_xticks([])
+        ax.text(0.5, 0.5, "No events", ha="center", transform=ax.transAxes, **canvas.text())
+    elif times.dtype.kind == "M":
+        locator = mdates.AutoDateLocator()
+        ax.xaxis.set(major_locator=locator, major_formatter=mdates.ConciseDateFormatter(locator))
+
+
+def _months(time: xr.DataArray) -> NDArray:
+    """Each event's month, from 1."""
+    if not time.size:
+        return np.empty(0)
+    if _cf.holds_dates(time):
+        return time.dt.month.values
+    if origin := re.match(r"months? since \d+-(\d+)", _cf.attribute(time, "units")):
+        return (int(origin[1]) - 1 + np.floor(time.values)) % 12 + 1
+    raise ValueError(
+        f"plot.seasonality needs dates, but {time.name!r} holds {time.dtype} values; give the "
+        "data a time coordinate of dates before fitting, or use plot.timeline()"
+    )

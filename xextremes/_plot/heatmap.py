@@ -1,0 +1,144 @@
+"""The heat map: a row for each cluster and a column for each cell."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+
+from xextremes._plot import canvas, layers, scales
+
+_MOST_NAMES = 60
+_MOST_BARS = 6
+
+
+@dataclass(frozen=True)
+class Table:
+    """The cells of some variables side by side, with a row for each entry of ``rows``."""
+
+    content: layers.Content
+    arrays: Mapping[str, xr.DataArray]
+    rows: tuple[Hashable, ...]
+
+    @property
+    def sizes(self) -> dict[Hashable, int]:
+        """The sizes of the rows' dimensions."""
+        return {dim: self.content.source.sizes.get(dim, 1) for dim in self.rows}
+
+    def _blocks(self) -> list[np.ndarray]:
+        height = int(np.prod(list(self.sizes.values())))
+        return [
+            array.variable.set_dims({**self.sizes, **array.sizes}).values.reshape(height, -1)
+            for array in self.arrays.values()
+        ]
+
+    def values(self) -> np.ndarray:
+        """The whole table."""
+        return np.hstack(self._blocks())
+
+    def starts(self) -> np.ndarray:
+        """Each variable's first column, and then the number of columns."""
+        return np.cumsum([0, *(block.shape[1] for block in self._blocks())])
+
+    def name_columns(self, ax: Axes, most: int, inches: float) -> None:
+        """Name all columns, or the strongest ones that leave each other room."""
+        values, starts, names = self.values(), self.starts(), list(self.arrays)
+        strength, gap = np.nan_to_num(abs(values)).max(axis=0), -(-values.shape[1] // most)
+        labels = {}
+        while strength.max() >= 0:
+            column = int(strength.argmax())
+            strength[max(0, column - gap + 1) : column + gap] = -1
+            owner = np.searchsorted(starts, column, side="right") - 1
+            labels[column] = self._column_name(names[owner], column - starts[owner])
+        columns = sorted(labels)
+        texts = [labels[column] for column in columns]
+        upright = max(map(len, texts)) * len(texts) * canvas.FONT * 0.7 / 72 > inches
+        size = canvas.FONT - (len(texts) > 40)
+        ax.set_xticks(columns, texts, rotation=90 * upright, **canvas.text(*texts, size=size))
+        if len(names) == 1:
+            title = ", ".join(map(str, self._cell_sizes(names[0])))
+            ax.set_xlabel(title, **canvas.text(title))
+
+    def _cell_sizes(self, name: str) -> dict[Hashable, int]:
+        return {dim: n for dim, n in self.arrays[name].sizes.items() if dim not in self.rows}
+
+    def _column_name(self, name: str, cell: int) -> str:
+        sizes = self._cell_sizes(name)
+        at = zip(sizes, np.unravel_index(cell, tuple(sizes.values())), strict=True)
+        where = ", ".join(layers.cell_name(self.content.source, dim, int(i)) for dim, i in at)
+        return where if where and len(self.arrays) == 1 else f"{name} {where}".strip()
+
+    def name_rows(self, ax: Axes) -> None:
+        """Name all rows, or evenly spaced ones."""
+        entries = list(np.ndindex(*self.sizes.values()))
+        rows = range(0, len(entries), -(-len(entries) // _MOST_NAMES))
+        texts = [self.content.title(dict(zip(self.rows, entries[i], strict=True))) for i in rows]
+        ax.set_yticks(rows, texts, **canvas.text(*texts))
+
+
+def heatmap(
+    content: layers.Content,
+    *,
+    ax: canvas.ManyAxes | None = None,
+    colorbar: bool = True,
+    figsize: canvas.Size | None = None,
+    **style: Any,
+) -> Figure:
+    """Draw the arrays as one table, or as one for each colour scale."""
+    arrays = content.loaded()
+    colours = scales.choose(content, arrays, style, pooled=True)
+    style = {key: value for key, value in style.items() if key not in scales.KEYWORDS}
+    rows = _rows(content)
+    tables = {
+        scale: Table(content, {n: a for n, a in arrays.items() if colours[n] is scale}, rows)
+        for scale in dict.fromkeys(colours.values())
+    }
+    if len(tables) > _MOST_BARS:
+        raise ValueError(
+            f"the variables have {len(tables)} different units, and a figure has room for "
+            f"{_MOST_BARS} colour bars; select some, as in composite[{list(arrays)[:2]}]"
+        )
+    shapes = np.array([table.values().shape for table in tables.values()])
+    inches = float(np.clip(0.4 * shapes[:, 1].max(), 2, 7))
+    size = (inches + 2.6, len(tables) * (1.3 + min(0.26 * max(shapes[0, 0], 3), 8)))
+    with canvas.figure(ax, figsize, size) as figure:
+        count = len(tables)
+        axes = canvas.given(figure.subplots(count) if ax is None else ax, count)
+        for one, (scale, table) in zip(axes, tables.items(), strict=True):
+            image = draw(one, table.values(), scale, style)
+            table.name_rows(one)
+            width = inches if ax is None and not figsize else _inches(one)
+            table.name_columns(one, max(2, min(_MOST_NAMES, int(width * 9))), width)
+            if len(starts := table.starts()) - 1 < starts[-1] / 2:
+                one.vlines(starts[1:-1] - 0.5, *one.get_ylim(), color="white", linewidth=1.5)
+            if colorbar:
+                scale.explain(image, [one], below=False)
+    return figure
+
+
+def draw(ax: Axes, values: np.ndarray, scale: scales.Scale, style: Mapping[str, Any]) -> AxesImage:
+    """Draw a table of values, with masked cells in grey."""
+    ax.set_facecolor(canvas.NO_DATA)
+    ax.tick_params(length=2, width=0.5)
+    return ax.imshow(
+        values, **{"aspect": "auto", "interpolation": "nearest", **scale.keywords(), **style}
+    )
+
+
+def _inches(ax: Axes) -> float:
+    return 0.8 * ax.bbox.width / ax.figure.dpi
+
+
+def _rows(content: layers.Content) -> tuple[Hashable, ...]:
+    """The leading dimension and those that the shares vary along; else a matrix's first one."""
+    if content.lead is not None:
+        others = getattr(content.source.get("probability"), "dims", ())
+        return tuple(dict.fromkeys([content.lead, *others]))
+    first = next(iter(content.arrays.values()))
+    return first.dims[:1] if first.ndim > 1 and not content.role else ()

@@ -1,0 +1,149 @@
+"""From values to colours, and the colour bar or legend that explains them."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Colormap, ListedColormap, Normalize
+from matplotlib.patches import Patch
+
+from xextremes._plot import canvas, layers
+
+KEYWORDS = ("cmap", "norm", "vmin", "vmax")
+_SEQUENTIAL = "magma_r"  # Perceptually uniform, and pale at 0, where coastlines must show.
+_DIVERGING = "RdBu_r"
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """The colours that some panels share. ``classes`` names the values, if they are categories."""
+
+    label: str
+    colours: ScalarMappable
+    extend: str = "neither"
+    classes: dict[int, str] = field(default_factory=dict)
+
+    def keywords(self) -> dict[str, Any]:
+        """What matplotlib needs to colour an artist."""
+        return {"cmap": self.colours.cmap, "norm": self.colours.norm}
+
+    def explain(self, artist: ScalarMappable, axes: Sequence[Axes], below: bool) -> None:
+        """Add the colour bar or the legend of these axes."""
+        if self.classes:
+            handles = [
+                Patch(facecolor=self.colours.to_rgba(np.array(value)), edgecolor="0.5", label=name)
+                for value, name in self.classes.items()
+            ]
+            place = canvas.beside(len(handles))
+            canvas.legend(axes[-1], handles=handles, title=self.label or None, **place)
+            return
+        bar = axes[0].figure.colorbar(
+            artist,
+            ax=list(axes),
+            extend=self.extend,
+            location="bottom" if below else "right",
+            **({"pad": 0.03, "fraction": 0.1} if below else {"pad": 0.02, "fraction": 0.04}),
+        )
+        bar.set_label(self.label, **canvas.text(self.label))
+        bar.ax.tick_params(labelsize=canvas.FONT - 1)
+        for axis in (bar.ax.xaxis, bar.ax.yaxis):
+            axis.get_offset_text().set_fontsize(canvas.FONT - 1)
+
+
+def choose(
+    content: layers.Content,
+    arrays: Mapping[str, xr.DataArray],
+    style: Mapping[str, Any],
+    pooled: bool = False,
+) -> dict[str, Scale]:
+    """Each variable's scale. Composites have one each, or if ``pooled`` one for each unit."""
+    if content.role != "composite":
+        return dict.fromkeys(arrays, _shared(content, arrays, style))
+    attrs = content.source.attrs
+    anomaly, lag = bool(attrs.get("anomaly", 0)), str(attrs.get("lag", 0))
+    sharing: dict[str, list[str]] = {}
+    for name, array in arrays.items():
+        sharing.setdefault(str(array.attrs.get("units")) if pooled else name, []).append(name)
+    found = {}
+    for names in sharing.values():
+        parts = [arrays[name] for name in names]
+        subject = (names[0] if len(names) == 1 else "Mean") + (" anomaly" if anomaly else "")
+        label = layers.with_units(subject, parts[0]) + ("" if lag == "0" else f", lag {lag}")
+        found |= dict.fromkeys(names, _continuous(label, parts, style, centred=anomaly))
+    return found
+
+
+def _shared(
+    content: layers.Content, arrays: Mapping[str, xr.DataArray], style: Mapping[str, Any]
+) -> Scale:
+    parts = list(arrays.values())
+    if content.role == "group":
+        return _categorical("", ["#fdf6d8", "#8c2981"], {1: "In the group", 0: "Not in it"}, style)
+    if content.role == "dominant":
+        numbers = np.atleast_1d(content.source["cluster"].values)
+        names = {int(n): f"Cluster {n:.0f}" for n in np.union1d(_finite(parts), numbers)}
+        for position, number in enumerate(numbers):
+            names[int(number)] = layers.caption(content.source, {"cluster": position})
+        colours = canvas.palette(max(names) + 1)
+        return _categorical("Dominant cluster", colours, names, style)
+    if content.role:
+        label = f"{content.role.capitalize()} / its maximum"
+        return _continuous(label, parts, style, limits=(0, 1))
+    alike = len({part.attrs.get("units") for part in parts}) == 1
+    name = str(parts[0].attrs.get("long_name", next(iter(arrays)))) if len(parts) == 1 else ""
+    label = textwrap.fill(layers.with_units(name, parts[0]) if alike else name, 40)
+    return _continuous(label, parts, style, centred=None)
+
+
+def _finite(arrays: Sequence[xr.DataArray]) -> np.ndarray:
+    return np.concatenate([array.values[np.isfinite(array.values)] for array in arrays])
+
+
+def _continuous(
+    label: str,
+    arrays: Sequence[xr.DataArray],
+    style: Mapping[str, Any],
+    centred: bool | None = False,
+    limits: tuple[float, float] | None = None,
+) -> Scale:
+    """A scale over the arrays' range; ``centred=None`` centres it if they have both signs."""
+    values = _finite(arrays)
+    least, most = (values.min(), values.max()) if values.size else (0.0, 1.0)
+    low, high = limits or (least, most)
+    if centred := low < 0 < high if centred is None else centred:
+        bounds = [abs(style[key]) for key in ("vmin", "vmax") if style.get(key) is not None]
+        high = max(bounds or [-low, high]) or 1.0
+        low = -high
+    colours = ScalarMappable(
+        style.get("norm"), style.get("cmap") or (_DIVERGING if centred else _SEQUENTIAL)
+    )
+    if isinstance(style.get("norm"), Normalize) and {"vmin", "vmax"} & set(style):
+        raise ValueError("give either norm, or vmin and vmax; set the limits in the norm itself")
+    if style.get("norm") is None:
+        colours.set_clim(low, high)
+    colours.set_clim(style.get("vmin"), style.get("vmax"))
+    colours.norm.autoscale_None(values)
+    low, high = colours.get_clim()
+    extend = ("neither", "min", "max", "both")[int(least < low) + 2 * int(most > high)]
+    return Scale(label, colours, extend)
+
+
+def _categorical(
+    label: str, colours: Any, classes: dict[int, str], style: Mapping[str, Any]
+) -> Scale:
+    if fixed := sorted({"norm", "vmin", "vmax"} & set(style)):
+        raise ValueError(f"{fixed} cannot apply to categories; choose their colours with cmap")
+    count = len(colours)
+    if style.get("cmap") is not None:
+        chosen: Colormap = mpl.colormaps.get_cmap(style["cmap"])
+        colours = chosen(np.arange(count) if count <= chosen.N <= 20 else np.linspace(0, 1, count))
+    mappable = ScalarMappable(Normalize(-0.5, count - 0.5), ListedColormap(colours))
+    return Scale(label, mappable, classes=classes)
