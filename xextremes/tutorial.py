@@ -1,14 +1,46 @@
-"""Example data."""
+"""Example data: simulated storms, and the real data of the notebooks."""
 
-import xarray as xr
+from __future__ import annotations
+
+import xarray as _xr
+
+from xextremes import _options
 
 __all__ = ["open_dataset"]
 
 
-def open_dataset(name: str) -> xr.Dataset:
-    """Load an example Dataset by name."""
-    if name != "storms":
-        raise ValueError(f"there is no example named {name!r}; choose 'storms'")
-    from xextremes._examples.storms import simulate
+def open_dataset(name: str) -> _xr.Dataset:
+    """Load an example Dataset into memory. Its ``source`` attribute gives the credit.
 
-    return simulate()
+    Real data need ``pip install "xextremes[tutorial]"``. A file is taken from the folder that
+    the environment variable ``XEXTREMES_DATA`` names, or else from the cache, or else downloaded
+    into the cache unless ``XEXTREMES_OFFLINE=1``. Its SHA-256 is checked every time.
+
+    Parameters
+    ----------
+    name : str
+        One of:
+
+        - ``"storms"``: simulated daily rain over western Europe, with the four patterns behind
+          its extremes as the coordinate ``true_pattern``. It needs no download.
+        - ``"ncep_pressure"``: daily sea level pressure over the North Atlantic.
+        - ``"colorado_rain"``: daily rain at 64 stations, with gaps.
+        - ``"danube_floods"``: summer floods at 31 gauges.
+        - ``"leeds_summer"``, ``"leeds_winter"``: daily maxima of five air pollutants.
+        - ``"portfolios"``: daily returns of 30 industry portfolios.
+        - ``"nutrients"``: one day's intake of 38 nutrients, by person.
+
+    Returns
+    -------
+    Dataset
+
+    Examples
+    --------
+    >>> xextremes.tutorial.open_dataset("storms").pr.shape
+    (3652, 23, 31)
+    """
+    from xextremes._examples import real, storms
+
+    if _options.choice("name", name, ("storms", *real.EXAMPLES)) == "storms":
+        return storms.simulate().copy(deep=True)
+    return real.load(name)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from xextremes.maxlinear import MaxLinear
 
 LONGITUDE = {"standard_name": "longitude", "units": "degrees_east"}
 LATITUDE = {"standard_name": "latitude", "units": "degrees_north"}
+RAIN = {"standard_name": "lwe_thickness_of_precipitation_amount", "units": "mm"}
 
 
 class Storm(NamedTuple):
@@ -38,6 +40,7 @@ _NOISE = 0.25  # standard deviation of each cell's own log factor
 _SEASON = 70  # days by which a storm strays from its month
 
 
+@cache
 def simulate(seed: int = 0) -> xr.Dataset:
     """Ten years of ``pr``, with the patterns behind its extremes as ``true_pattern``."""
     time = pd.date_range("2001-01-01", "2010-12-31")
@@ -48,11 +51,7 @@ def simulate(seed: int = 0) -> xr.Dataset:
     frechet *= np.exp(_NOISE * random.standard_normal(frechet.shape, np.float32))
     # A rising function of each cell, which leaves the ranks of wet days as they are.
     wetness = np.maximum(0, float(np.log(1 - _DRY)) - np.log(-np.expm1(-1 / frechet)))
-    rain = {
-        "standard_name": "lwe_thickness_of_precipitation_amount",
-        "long_name": "simulated daily precipitation",
-        "units": "mm",
-    }
+    rain = {"long_name": "simulated daily precipitation", **RAIN}
     truth = coefficients / np.sqrt((coefficients**2).sum(["lat", "lon"]))
     truth = truth.rename(cluster="storm").assign_coords(storm=list(_STORMS))
     return xr.Dataset(

@@ -1,0 +1,80 @@
+"""Find a published file on this machine, or download it."""
+
+from __future__ import annotations
+
+import hashlib
+import importlib
+import os
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+HOST = "https://raw.githubusercontent.com"
+_TIMEOUT = 30  # seconds of silence
+
+
+@dataclass(frozen=True)
+class Original:
+    """A file at a fixed commit of a public repository."""
+
+    repository: str
+    commit: str
+    path: str
+    sha256: str
+
+    @property
+    def url(self) -> str:
+        return f"{HOST}/{self.repository}/{self.commit}/{self.path}"
+
+    @property
+    def name(self) -> str:
+        return PurePosixPath(self.path).name
+
+    def is_at(self, path: Path) -> bool:
+        """Whether this very file is there."""
+        return path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest() == self.sha256
+
+
+def optional(module: str) -> Any:
+    """Import a module of the ``tutorial`` extra."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f'the real example data need {module}: pip install "xextremes[tutorial]"'
+        ) from error
+
+
+def fetch(original: Original) -> Path:
+    """The path of a checked copy. The user's own folder is read, and never written to."""
+    folder = os.environ.get("XEXTREMES_DATA")
+    if folder and (own := Path(folder).expanduser() / original.name).exists():
+        if not original.is_at(own):
+            raise OSError(f"{own} fails its SHA-256 check; replace it with {original.url}")
+        return own
+
+    pooch = optional("pooch")
+    cached = Path(pooch.os_cache("xextremes")) / original.name
+    if original.is_at(cached):
+        return cached
+    remedy = (
+        f"download {original.url} and put it in {cached.parent}, or in a folder that "
+        "XEXTREMES_DATA names"
+    )
+    if os.environ.get("XEXTREMES_OFFLINE") == "1":
+        state = "is damaged" if cached.exists() else "is not cached"
+        raise FileNotFoundError(f"{original.name} {state}, and XEXTREMES_OFFLINE=1; {remedy}")
+    try:
+        # Streaming leaves the connection open after an error, and these files are small.
+        downloader = pooch.HTTPDownloader(timeout=_TIMEOUT, stream=False)
+        pooch.retrieve(
+            original.url, original.sha256, cached.name, cached.parent, downloader=downloader
+        )
+    except OSError as error:
+        reason = type(error).__name__
+        raise OSError(f"could not download {original.name} ({reason}); {remedy}") from error
+    except ValueError as error:
+        raise OSError(
+            f"the download of {original.name} fails its SHA-256 check; try again, or {remedy}"
+        ) from error
+    return cached
