@@ -5,13 +5,13 @@ Each method imports its module when called, which keeps ``import xextremes`` qui
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import TYPE_CHECKING, Literal, Unpack
 
 import xarray as xr
 
 from xextremes._help import takes_options
-from xextremes._options import Data, Keywords, RankingKeywords
+from xextremes._options import Data, Duration, Keywords, RankingKeywords
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -191,6 +191,258 @@ class Extremes:
         from xextremes._classify import classify
 
         return classify(self._data, fit, {"reference": reference, "dim": dim, "progress": progress})
+
+    @takes_options(Keywords)
+    def elbow(
+        self,
+        ks: Iterable[int] | None = None,
+        *,
+        t: Iterable[float] | None = None,
+        method: Literal["skmeans", "kpc"] = "skmeans",
+        seed: int = 0,
+        effort: float = 1,
+        **options: Unpack[Keywords],
+    ) -> xr.Dataset:
+        """Score the clusterings for several values of k, and choose one.
+
+        The choice is the k of the highest penalised silhouette at t = 3 / (number of events).
+
+        Parameters
+        ----------
+        ks : list of int
+            The numbers of clusters; by default 1 to 10, as for ``k="auto"``.
+        t : list of float
+            The penalties to report; by default 0.01, 0.05, 0.1, 0.3 and that of the choice.
+        method : {"skmeans", "kpc"}
+            How to cluster.
+        seed, effort
+            As in `skmeans`.
+
+        Returns
+        -------
+        Dataset
+            ``objective``, which never rises, and ``silhouette`` along ``k``, and
+            ``penalized_silhouette`` along ``k`` and ``t``. Silhouettes are NaN at k = 1. The
+            attributes ``k_chosen``, ``t_chosen``, ``k_stands_out`` and ``k_reason`` give the pick.
+
+        Examples
+        --------
+        >>> storms = xextremes.tutorial.open_dataset("storms")
+        >>> scores = storms.extremes.elbow(range(1, 5))
+        >>> bool((scores.objective.diff("k") <= 0).all())
+        True
+        """
+        from xextremes._cluster import Method
+        from xextremes._elbow import elbow
+
+        return elbow(self._data, ks, t, Method(method, seed, effort), options)
+
+    @takes_options(Keywords)
+    def stability(
+        self,
+        k: int,
+        *,
+        n_resamples: int = 200,
+        block: int | Duration | None = None,
+        level: float = 0.95,
+        method: Literal["skmeans", "kpc"] = "skmeans",
+        seed: int = 0,
+        effort: float = 1,
+        **options: Unpack[Keywords],
+    ) -> xr.Dataset:
+        """Fit k clusters to raw data, and bootstrap the fit in blocks of time.
+
+        Blocks are drawn with replacement, each with all its events. Every draw is clustered
+        anew and matched one to one with the fit, by the cosines of the prototypes. The ranks,
+        the threshold and k are held fixed, so the intervals leave out their uncertainty.
+
+        Parameters
+        ----------
+        k : int
+            The number of clusters.
+        n_resamples : int
+            The number of draws.
+        block : int or duration
+            The length of a block, in steps or as in "30D"; by default the cube root of the
+            number of steps. Make it several times as long as a storm. 1 draws single steps.
+        level : float
+            The nominal coverage of the percentile intervals, for one cell at a time.
+        method : {"skmeans", "kpc"}
+            How to cluster.
+        seed, effort
+            As in `skmeans`.
+
+        Returns
+        -------
+        Dataset
+            The fit, with ``{name}_lower`` and ``{name}_upper`` for each variable and for
+            ``probability``, and ``jaccard``: the mean overlap of each cluster with its match,
+            among the events drawn, from 0 to 1.
+
+        Examples
+        --------
+        >>> storms = xextremes.tutorial.open_dataset("storms")
+        >>> boot = storms.extremes.stability(3, n_resamples=20, block="30D")
+        >>> bool((boot.probability_lower < boot.probability_upper).all())
+        True
+        """
+        from xextremes._cluster import Method
+        from xextremes._stability import stability
+
+        how = Method(method, seed, effort)
+        return stability(self._data, k, how, n_resamples, block, level, options)
+
+    @takes_options(Keywords, without=("n_events", "threshold"))
+    def sensitivity(
+        self,
+        k: int,
+        quantiles: Iterable[float] | None = None,
+        *,
+        method: Literal["skmeans", "kpc"] = "skmeans",
+        seed: int = 0,
+        effort: float = 1,
+        **options: Unpack[Keywords],
+    ) -> xr.Dataset:
+        """Fit k clusters to raw data at several thresholds, and match them to a base fit.
+
+        The base, which numbers the clusters, is the fit at the option ``quantile``. Without it,
+        it is the fit at the one of ``quantiles`` that is nearest to 0.95.
+
+        Parameters
+        ----------
+        k : int
+            The number of clusters.
+        quantiles : list of float
+            By default 0.9, 0.925, 0.95, 0.975 and 0.99.
+        method : {"skmeans", "kpc"}
+            How to cluster.
+        seed, effort
+            As in `skmeans`.
+
+        Returns
+        -------
+        Dataset
+            Along ``quantile`` and ``cluster``: the prototypes, ``probability``, ``n_events`` and
+            ``similarity``, the cosine to the base prototype. Along ``quantile``: ``objective``
+            and ``threshold``.
+
+        Examples
+        --------
+        >>> storms = xextremes.tutorial.open_dataset("storms")
+        >>> storms.extremes.sensitivity(3, [0.9, 0.95, 0.98]).similarity.shape
+        (3, 3)
+        """
+        from xextremes._cluster import Method
+        from xextremes._sensitivity import sensitivity
+
+        return sensitivity(self._data, k, quantiles, Method(method, seed, effort), options)
+
+    @takes_options(Keywords)
+    def significance(
+        self,
+        k: int,
+        *,
+        n_resamples: int = 99,
+        method: Literal["skmeans", "kpc"] = "skmeans",
+        seed: int = 0,
+        effort: float = 1,
+        **options: Unpack[Keywords],
+    ) -> xr.Dataset:
+        """Test whether raw data cluster more tightly than independent cells would.
+
+        The null shifts each cell round its valid steps by its own random amount, within groups
+        if there is a ``groupby``. That keeps margins, gaps and persistence, and removes the
+        dependence between cells. A small p-value says that cells are extreme together, be it
+        only through a shared season or trend. It does not say that there are k clusters, or any
+        distinct ones. The test has hardly any power once k nears the number of cells.
+
+        Parameters
+        ----------
+        k : int
+            The number of clusters.
+        n_resamples : int
+            The number of shifted copies. The p-value is at least 1 / (n_resamples + 1).
+        method : {"skmeans", "kpc"}
+            How to cluster.
+        seed, effort
+            As in `skmeans`. The data and the copies get the same effort, so a low one is valid.
+
+        Returns
+        -------
+        Dataset
+            ``objective``, ``null_objective`` along ``resample``, and the one-sided ``p_value``.
+
+        Examples
+        --------
+        >>> storms = xextremes.tutorial.open_dataset("storms")
+        >>> float(storms.extremes.significance(3, n_resamples=19, effort=0.1).p_value)
+        0.05
+        """
+        from xextremes._cluster import Method
+        from xextremes._significance import significance
+
+        return significance(self._data, k, Method(method, seed, effort), n_resamples, options)
+
+    def composite(
+        self, data: Data, *, lag: int | Duration = 0, anomaly: bool | str = False
+    ) -> xr.Dataset:
+        """Average any data over the events of each cluster of a fit or a classification.
+
+        Parameters
+        ----------
+        data : Dataset or DataArray
+            On any grid. Events are found by their time, or other sample coordinate, and each
+            must be there. Gaps are skipped, and a fit's event weights apply.
+        lag : int or duration
+            Take the data this many steps, or as in "2D", after each event; before it if
+            negative. Steps go by the data's clock. An event whose lagged step is not in the
+            data is left out, with a warning.
+        anomaly : bool or str
+            True subtracts the mean of all the data's steps. A grouping such as "time.month"
+            subtracts the mean of each step's own group.
+
+        Returns
+        -------
+        Dataset
+            Each variable's means along ``cluster``, in its own units and lazy if it is, with
+            ``probability`` and ``n_events`` of the events used.
+
+        Examples
+        --------
+        >>> storms = xextremes.tutorial.open_dataset("storms")
+        >>> fit = storms.extremes.skmeans(3)
+        >>> fit.extremes.composite(storms, anomaly="time.month").sizes["cluster"]
+        3
+        """
+        from xextremes._composite import composite
+
+        return composite(self._data, data, lag, anomaly)
+
+    def groups(self, *, share: float = 0.9) -> xr.Dataset:
+        """Find the cells that are extreme together in each cluster of a fit.
+
+        Parameters
+        ----------
+        share : float
+            A group is the fewest largest cells that hold this share of the prototype's squared
+            length, and any that tie with the last. Groups may overlap.
+
+        Returns
+        -------
+        Dataset
+            Each variable's masks along ``cluster``: 1 in the group, 0 outside it and NaN where
+            masked. ``{name}_dominant`` is the cluster that brings most of a cell's extremes:
+            that of the largest probability times prototype.
+
+        Examples
+        --------
+        >>> storms = xextremes.tutorial.open_dataset("storms")
+        >>> storms.extremes.skmeans(3).extremes.groups(share=0.8).attrs["share"]
+        0.8
+        """
+        from xextremes._groups import groups
+
+        return groups(self._data, share)
 
     def summary(self) -> pd.DataFrame:
         """Describe each cluster of a fit or a classification in a row of a table.

@@ -25,6 +25,7 @@ class Method:
     effort: float = 1.0
 
     def __post_init__(self) -> None:
+        _options.choice("method", self.name, ("skmeans", "kpc"))
         object.__setattr__(self, "seed", _options.whole("seed", self.seed, 0))
         object.__setattr__(self, "effort", _options.real("effort", self.effort))
 
@@ -84,19 +85,6 @@ def ladder(angles: Angles, method: Method, ks: Sequence[int]) -> dict[int, searc
 def verdict(chosen: choice.Choice) -> dict[str, Any]:
     """What a result records of the choice of k."""
     return {"k_stands_out": int(chosen.stands_out), "k_reason": chosen.reason}
-
-
-def whole_fit(data: object, verb: str, *needs: str) -> xr.Dataset:
-    """A result that has prototypes and labelled events, even if only one cluster is left."""
-    fit = _results.require(
-        data, verb, "fit", "classification", "stability", needs=("cluster", *needs)
-    )
-    if "cluster" not in fit.dims or ("label" in needs and "event" not in fit.dims):
-        raise ValueError(
-            f"{verb} needs the cluster and event dimensions; select along them with a list, "
-            "as in fit.sel(cluster=[0])"
-        )
-    return fit
 
 
 def as_fit(
@@ -188,7 +176,7 @@ def checked_weights(given: Any, spec: xr.Dataset) -> Doubles:
 
 def _start(init: Any, angles: Angles, k: int) -> Integers:
     if isinstance(init, xr.Dataset):
-        fit = _results.require(init, "init", "fit", "classification")
+        fit = _results.require(init, "init", "fit", "classification", "stability")
         if (count := fit.sizes.get("cluster", 1)) > k:
             raise ValueError(f"init has {count} clusters, more than k={k}; select some, or raise k")
         return nearest(angles.cosines_with(fit))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xextremes import _cf, _cluster, _results
+from xextremes import _cf, _fits, _results
 from xextremes._options import Data
 
 _LEADING = 3  # cells that are named, at most
@@ -18,24 +18,27 @@ _OF_PEAK = 0.5  # a named cell has at least this share of the prototype's larges
 
 def summary(data: Data) -> pd.DataFrame:
     """One row for each cluster."""
-    fit = _cluster.whole_fit(
-        data, "summary", "probability", "n_events", "label", "dissimilarity", "radius"
+    fit = _fits.whole(data, "summary", "label", "dissimilarity", "radius")
+    members, weights, sizes = _fits.membership(fit)
+    dissimilarity, radius, when = (
+        fit["dissimilarity"].values,
+        fit["radius"].values,
+        _event_names(fit),
     )
-    label, dissimilarity, radius = (fit[n].values for n in ("label", "dissimilarity", "radius"))
-    weights = fit["event_weight"].values if "event_weight" in fit else np.ones(len(label))
-    when, prototypes = _event_names(fit), _results.on_grid(fit, "prototype")
-    prototypes = {name: p.transpose("cluster", ...).compute() for name, p in prototypes.items()}
-    spread, strongest = [], []
-    for cluster in fit["cluster"].values:
-        own = np.flatnonzero((label == cluster) & (weights > 0))
-        spread.append(np.average(dissimilarity[own], weights=weights[own]) if len(own) else np.nan)
-        strongest.append(when[own[radius[own].argmax()]] if len(own) else None)
+    prototypes = {
+        name: prototype.transpose("cluster", ...).compute()
+        for name, prototype in _results.on_grid(fit, "prototype").items()
+    }
     columns = {
-        "probability": fit["probability"].values,
-        "n_events": fit["n_events"].values,
-        "spread": spread,
-        "leading_cells": [_leading(prototypes, row) for row in range(fit.sizes["cluster"])],
-        "strongest_event": strongest,
+        **sizes,
+        "spread": [
+            np.average(dissimilarity[own], weights=weights[own]) if len(own) else np.nan
+            for own in members
+        ],
+        "leading_cells": [_leading(prototypes, row) for row in range(len(members))],
+        "strongest_event": [
+            when[own[radius[own].argmax()]] if len(own) else None for own in members
+        ],
     }
     return pd.DataFrame(columns, pd.Index(fit["cluster"].values, name="cluster"))
 

@@ -52,6 +52,11 @@ def silhouettes(solution: Solution, ts: Doubles) -> Doubles:
     return (k * solution.probability.min() * apart) ** ts - ratio.mean()
 
 
+def penalty(n_events: int) -> float:
+    """The t of the rule."""
+    return min(_CHARGE / n_events, 0.3)
+
+
 def choose(solutions: Mapping[int, Solution]) -> Choice:
     """The k of the highest penalised silhouette."""
     t = _CHARGE / len(next(iter(solutions.values())).labels)

@@ -1,0 +1,36 @@
+"""What the verbs that read a fit share."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xextremes import _results
+from xextremes._core.geometry import Doubles, Integers
+
+
+def whole(data: object, verb: str, *needs: str) -> xr.Dataset:
+    """A result that has clusters, and these variables."""
+    fit = _results.require(
+        data, verb, "fit", "classification", "stability", needs=("cluster", *needs)
+    )
+    if "cluster" not in fit.dims or ("label" in needs and "event" not in fit.dims):
+        raise ValueError(
+            f"{verb} needs the cluster and event dimensions; select along them with a list, "
+            "as in fit.sel(cluster=[0])"
+        )
+    return fit
+
+
+def membership(fit: xr.Dataset) -> tuple[list[Integers], Doubles, dict[str, Any]]:
+    """Each cluster's events of any weight, all weights, and ``probability`` and ``n_events``.
+
+    These two are counted anew, since events may have been sliced away.
+    """
+    label = fit["label"].values
+    weights = fit["event_weight"].values if "event_weight" in fit else np.ones(len(label))
+    inside = label == fit["cluster"].values[:, None]
+    sizes = {"probability": inside @ weights / (weights.sum() or 1), "n_events": inside.sum(axis=1)}
+    return [np.flatnonzero(row & (weights > 0)) for row in inside], weights, sizes

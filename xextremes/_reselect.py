@@ -1,0 +1,40 @@
+"""Select events again from radii that are known, as `spectral` would."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from xextremes import _clock
+from xextremes._core import selection
+from xextremes._core.geometry import Doubles, Integers
+from xextremes._inputs import Input
+from xextremes._options import Options
+
+
+@dataclass(frozen=True)
+class Selector:
+    """The threshold that was given, and each step's time and member with the gap of a run."""
+
+    threshold: float
+    runs: tuple[Doubles, Integers, float] | None
+
+    @classmethod
+    def of(cls, source: Input, options: Options) -> Selector:
+        """The selection that these options ask for."""
+        if options.decluster is None:
+            return cls(options.threshold or 0.0, None)
+        clock = _clock.clock(source.data, source.dims)
+        times, gap = clock.measure("decluster", options.decluster)
+        return cls(options.threshold or 0.0, (times, clock.members, gap))
+
+    def select(
+        self, radius: Doubles, steps: Integers, m: int | None
+    ) -> tuple[Integers, selection.Cut]:
+        """The events' positions among ``steps``: the m largest, or those over the threshold."""
+        cut = selection.Cut(self.threshold) if m is None else selection.cut_at(radius, m)
+        kept = cut.keep(radius)
+        kept = kept[radius[kept] > 0]
+        if self.runs is not None:
+            (times, members, gap), at = self.runs, steps[kept]
+            kept = kept[selection.decluster(radius[kept], times[at], members[at], gap)]
+        return kept, cut

@@ -1,0 +1,108 @@
+"""`sensitivity`: the same clustering at several thresholds."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xextremes import _arguments, _cluster, _inputs, _options, _report, _results, _spectral
+from xextremes._angles import Angles
+from xextremes._core import geometry, resampling
+from xextremes._core.geometry import Doubles, Integers
+from xextremes._core.search import Solution
+from xextremes._options import Data
+from xextremes._reselect import Selector
+
+EXCLUDED = ("n_events", "threshold")
+_USUAL = (0.9, 0.925, 0.95, 0.975, 0.99)
+
+
+def sensitivity(
+    data: Data, k: Any, quantiles: Any, method: _cluster.Method, keywords: Mapping[str, Any]
+) -> xr.Dataset:
+    """Rank once, at the lowest quantile: the events of the others are among its own."""
+    k = _options.whole("k", k)
+    options = _options.parse(keywords, [name for name in _options.NAMES if name not in EXCLUDED])
+    asked = _arguments.rising(
+        "quantiles", _USUAL if quantiles is None else quantiles, _quantile, "[0.9, 0.95, 0.98]"
+    )
+    base = usual = options.quantile or 0.0
+    if keywords.get("quantile") is None:
+        base = min(asked, key=lambda quantile: abs(quantile - usual))
+    every = sorted({base, *asked})
+    source = _inputs.read(data, options.dim)
+    selector = Selector.of(source, options)
+    _arguments.check_plan(source, replace(options, quantile=every[0]), k)
+    events = _spectral.spectral(source, replace(options, quantile=every[0], decluster=None))
+
+    radius, n = events.spec["radius"].values, int(events.spec.attrs["n_steps"])
+    kept, cuts = {}, {}
+    for quantile in every:
+        m = _spectral.planned_events(replace(options, quantile=quantile), n)
+        kept[quantile], cuts[quantile] = selector.select(radius, events.steps, m)
+        if len(kept[quantile]) < k:
+            raise ValueError(
+                f"k={k} needs at least {k} events, but the quantile {quantile:g} keeps "
+                f"{len(kept[quantile])}; lower k, or give lower quantiles"
+            )
+    needed = np.unique(np.concatenate(list(kept.values())))
+    angles = Angles(events.spec.isel(event=needed), options.progress)
+    found = _solve(angles, k, method, [np.searchsorted(needed, kept[q]) for q in every])
+    solved = dict(zip(every, found, strict=True))
+
+    to_base = angles.geometry.cosines(solved[base][1])[0]
+    coefficients, probability, counts = [], [], []
+    for solution, own in map(solved.__getitem__, asked):
+        order = resampling.match(to_base @ own.T)
+        coefficients.append(own[order])
+        probability.append(solution.probability[order])
+        counts.append(np.bincount(solution.labels)[order])
+    parts = angles.prototypes(np.concatenate(coefficients))
+    lead = ("quantile", "cluster")
+    similarity = np.minimum((np.array(coefficients) * to_base).sum(axis=-1), 1.0)
+    others = {
+        "quantile": _results.number("quantile", asked, "quantile of the radius"),
+        **_results.standard("cluster", cluster=np.arange(k)),
+        **_results.standard(lead, probability=probability, n_events=counts),
+        "similarity": _results.number(lead, similarity, "cosine to the base prototype"),
+        **_results.standard(
+            "quantile",
+            objective=[solved[quantile][0].objective for quantile in asked],
+            threshold=[cuts[quantile].threshold for quantile in asked],
+        ),
+    }
+    _results.check_free(events.spec.dims, others)
+    record = {**replace(options, quantile=base).attrs(), "tie_share": cuts[base].tie_share, "k": k}
+    return _results.build(
+        "sensitivity",
+        angles.label([p.reshape(len(asked), k, *p.shape[1:]) for p in parts], lead, "prototype"),
+        others,
+        _results.coordinates(events.spec, "event"),
+        events.spec.attrs | method.attrs() | record,
+    )
+
+
+def _quantile(name: str, value: Any) -> float:
+    return _options.parse({"quantile": _options.real(name, value, 0, 1)}).quantile or 0.0
+
+
+def _solve(
+    angles: Angles, k: int, method: _cluster.Method, subsets: Sequence[Integers]
+) -> list[tuple[Solution, Doubles]]:
+    """Each subset's solution, and its prototypes as coefficients of all the events."""
+    whole, found = angles.geometry, []
+    with _report.bar("Searching", angles.engine.progress) as report:
+        for events in subsets:
+            part = whole.subset(events)
+            if not part.gram:  # The form that a direct call searches, so the answers are equal.
+                part = geometry.from_vectors(part.rows)[0]
+            solution = method.solve(part, k, threads=angles.engine.threads)
+            coefficients = np.zeros((k, len(whole)))
+            coefficients[:, events] = solution.coefficients
+            found.append((solution, coefficients))
+            report(len(found) / len(subsets))
+    return found
