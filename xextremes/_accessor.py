@@ -96,7 +96,7 @@ class Extremes:
         Parameters
         ----------
         k : int or "auto"
-            The number of clusters. "auto" picks it from 2 to 10 by the rule of `elbow`, and
+            The number of clusters. "auto" picks it, up to 10, by the rule of `elbow`, and
             records the attributes ``k_stands_out`` and ``k_reason``.
         seed : int
             One seed gives one answer, for any chunking and any number of threads.
@@ -197,7 +197,7 @@ class Extremes:
         self,
         ks: Iterable[int] | None = None,
         *,
-        t: Iterable[float] | None = None,
+        t: Iterable[float] = (0.01, 0.05, 0.1, 0.3),
         method: Literal["skmeans", "kpc"] = "skmeans",
         seed: int = 0,
         effort: float = 1,
@@ -205,14 +205,17 @@ class Extremes:
     ) -> xr.Dataset:
         """Score the clusterings for several values of k, and choose one.
 
-        The choice is the k of the highest penalised silhouette at t = 3 / (number of events).
+        On log scales, the objective W of a continuum falls along a straight line in k. A k
+        stands out if W falls at least 2.25 times as steeply into it as over the next two, and
+        the sharpest such bend is chosen. If none does, the result says so and offers the point
+        of diminishing returns: the k farthest below the chord from W(1) to the last W.
 
         Parameters
         ----------
         ks : list of int
             The numbers of clusters; by default 1 to 10, as for ``k="auto"``.
         t : list of float
-            The penalties to report; by default 0.01, 0.05, 0.1, 0.3 and that of the choice.
+            The strengths of the silhouette's penalty on small and on close clusters.
         method : {"skmeans", "kpc"}
             How to cluster.
         seed, effort
@@ -223,14 +226,13 @@ class Extremes:
         Dataset
             ``objective``, which never rises, and ``silhouette`` along ``k``, and
             ``penalized_silhouette`` along ``k`` and ``t``. Silhouettes are NaN at k = 1. The
-            attributes ``k_chosen``, ``t_chosen``, ``k_stands_out`` and ``k_reason`` give the pick.
+            attributes ``k_chosen``, ``k_stands_out`` and ``k_reason`` give the choice.
 
         Examples
         --------
         >>> storms = xextremes.tutorial.open_dataset("storms")
-        >>> scores = storms.extremes.elbow(range(1, 5))
-        >>> bool((scores.objective.diff("k") <= 0).all())
-        True
+        >>> storms.extremes.elbow(range(1, 7)).attrs["k_chosen"]
+        4
         """
         from xextremes._cluster import Method
         from xextremes._elbow import elbow
@@ -282,7 +284,7 @@ class Extremes:
         Examples
         --------
         >>> storms = xextremes.tutorial.open_dataset("storms")
-        >>> boot = storms.extremes.stability(3, n_resamples=20, block="30D")
+        >>> boot = storms.extremes.stability(4, n_resamples=20, block="30D")
         >>> bool((boot.probability_lower < boot.probability_upper).all())
         True
         """
@@ -296,7 +298,7 @@ class Extremes:
     def sensitivity(
         self,
         k: int,
-        quantiles: Iterable[float] | None = None,
+        quantiles: Iterable[float] = (0.9, 0.925, 0.95, 0.975, 0.99),
         *,
         method: Literal["skmeans", "kpc"] = "skmeans",
         seed: int = 0,
@@ -313,7 +315,7 @@ class Extremes:
         k : int
             The number of clusters.
         quantiles : list of float
-            By default 0.9, 0.925, 0.95, 0.975 and 0.99.
+            Each gives the fit that a call with that ``quantile`` would.
         method : {"skmeans", "kpc"}
             How to cluster.
         seed, effort
@@ -345,7 +347,7 @@ class Extremes:
         n_resamples: int = 99,
         method: Literal["skmeans", "kpc"] = "skmeans",
         seed: int = 0,
-        effort: float = 1,
+        effort: float = 0.1,
         **options: Unpack[Keywords],
     ) -> xr.Dataset:
         """Test whether raw data cluster more tightly than independent cells would.
@@ -365,7 +367,8 @@ class Extremes:
         method : {"skmeans", "kpc"}
             How to cluster.
         seed, effort
-            As in `skmeans`. The data and the copies get the same effort, so a low one is valid.
+            As in `skmeans`. The data and the copies get the same effort, so a low one is valid,
+            though ``objective`` may then lie a little above that of a fit.
 
         Returns
         -------
@@ -375,7 +378,7 @@ class Extremes:
         Examples
         --------
         >>> storms = xextremes.tutorial.open_dataset("storms")
-        >>> float(storms.extremes.significance(3, n_resamples=19, effort=0.1).p_value)
+        >>> float(storms.extremes.significance(3, n_resamples=19, effort=0.01).p_value)
         0.05
         """
         from xextremes._cluster import Method

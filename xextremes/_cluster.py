@@ -53,10 +53,8 @@ def cluster(
                 'k="auto" takes neither init nor event_weights; choose k first, with elbow()'
             )
         angles = angles_of(data, keywords, method.name)
-        solutions = ladder(angles, method, choice.usual_ks(angles.geometry))
-        chosen = choice.choose(solutions)
-        attrs = {**method.attrs(), "init": "none", **verdict(chosen)}
-        return as_fit(angles, solutions[chosen.k], attrs)
+        solutions, k, verdict = compare(angles, method)
+        return as_fit(angles, solutions[k], {**method.attrs(), "init": "none", **verdict})
     k = _options.whole("k", k)
     angles = angles_of(data, keywords, method.name, k)
     weights = None if event_weights is None else checked_weights(event_weights, angles.spec)
@@ -82,9 +80,15 @@ def ladder(angles: Angles, method: Method, ks: Sequence[int]) -> dict[int, searc
         return choice.climb(solve, ks)
 
 
-def verdict(chosen: choice.Choice) -> dict[str, Any]:
-    """What a result records of the choice of k."""
-    return {"k_stands_out": int(chosen.stands_out), "k_reason": chosen.reason}
+def compare(
+    angles: Angles, method: Method, ks: Sequence[int] | None = None
+) -> tuple[dict[int, search.Solution], int, dict[str, Any]]:
+    """The solution for each k, the k that the rule picks, and what a result records of why."""
+    ks = ks or choice.usual_ks(angles.geometry)
+    solutions = ladder(angles, method, sorted({1, *ks}))
+    chosen = choice.choose(solutions, ks, angles.n_cells)
+    verdict = {"k_stands_out": int(chosen.stands_out), "k_reason": chosen.reason}
+    return {k: solutions[k] for k in ks}, chosen.k, verdict
 
 
 def as_fit(

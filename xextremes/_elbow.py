@@ -14,8 +14,6 @@ from xextremes._angles import angles_of
 from xextremes._core import choice
 from xextremes._options import Data
 
-_USUAL_TS = (0.01, 0.05, 0.1, 0.3)
-
 
 def elbow(
     data: Data, ks: Any, ts: Any, method: _cluster.Method, keywords: Mapping[str, Any]
@@ -23,12 +21,9 @@ def elbow(
     """Fit every k from one ranking and one set of inner products, and score the fits."""
     if ks is not None:
         ks = _arguments.rising("ks", ks, _options.whole, "range(1, 11)")
-    if ts is not None:
-        ts = _arguments.rising("t", ts, partial(_options.real, high=1), "[0.01, 0.1]")
+    ts = _arguments.rising("t", ts, partial(_options.real, high=1), "[0.01, 0.1]")
     angles = angles_of(data, keywords, "elbow", ks[-1] if ks else 1)
-    solutions = _cluster.ladder(angles, method, ks or choice.usual_ks(angles.geometry))
-    chosen, t_chosen = choice.choose(solutions), choice.penalty(angles.n_events)
-    ts = ts or sorted({*_USUAL_TS, t_chosen})
+    solutions, k, verdict = _cluster.compare(angles, method, ks)
     scores = np.array([choice.silhouettes(s, np.r_[0, ts]) for s in solutions.values()])
     variables = {
         "k": _results.number("k", list(solutions), "number of clusters"),
@@ -38,5 +33,5 @@ def elbow(
         "penalized_silhouette": _results.number(("k", "t"), scores[:, 1:], "penalised silhouette"),
         **_results.standard((), threshold=angles.spec["threshold"].values),
     }
-    record = {"k_chosen": chosen.k, "t_chosen": t_chosen, **_cluster.verdict(chosen)}
+    record = {"k_chosen": k, **verdict}
     return _results.build("elbow", {}, variables, {}, angles.spec.attrs | method.attrs() | record)

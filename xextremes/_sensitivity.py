@@ -17,8 +17,7 @@ from xextremes._core.search import Solution
 from xextremes._options import Data
 from xextremes._reselect import Selector
 
-EXCLUDED = ("n_events", "threshold")
-_USUAL = (0.9, 0.925, 0.95, 0.975, 0.99)
+_EXCLUDED = ("n_events", "threshold")
 
 
 def sensitivity(
@@ -26,10 +25,8 @@ def sensitivity(
 ) -> xr.Dataset:
     """Rank once, at the lowest quantile: the events of the others are among its own."""
     k = _options.whole("k", k)
-    options = _options.parse(keywords, [name for name in _options.NAMES if name not in EXCLUDED])
-    asked = _arguments.rising(
-        "quantiles", _USUAL if quantiles is None else quantiles, _quantile, "[0.9, 0.95, 0.98]"
-    )
+    options = _options.parse(keywords, [name for name in _options.NAMES if name not in _EXCLUDED])
+    asked = _arguments.rising("quantiles", quantiles, _quantile, "[0.9, 0.95, 0.98]")
     base = usual = options.quantile or 0.0
     if keywords.get("quantile") is None:
         base = min(asked, key=lambda quantile: abs(quantile - usual))

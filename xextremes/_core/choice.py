@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from xextremes._core.geometry import SAME, Doubles, Geometry
+from xextremes._core.geometry import SAME, Doubles, Geometry, Integers
 from xextremes._core.search import Solution
 
 MOST = 10  # the largest k that is tried unless the user says otherwise
-_CHARGE = 3.0  # t times the number of events
-_BEND = 2.0
+_SHARP = 2.25  # sampling noise seldom bends the curve of a continuum so much, even at 60 events
+_FEWEST = 5  # events a cluster, on average; below that, W falls by fitting single events
+_APART = 0.25  # the largest cosine between prototypes that lie on different axes
 
 
 @dataclass(frozen=True)
@@ -47,23 +48,56 @@ def silhouettes(solution: Solution, ts: Doubles) -> Doubles:
         return np.full(len(ts), np.nan)
     a, b = np.maximum(1 - np.sort(solution.cosines, axis=0)[[-1, -2]], 0.0)
     ratio = np.divide(a, b, out=np.ones_like(a), where=b > SAME)
-    between = solution.cosines @ solution.coefficients.T
-    apart = max(1 - between[np.triu_indices(k, 1)].max(), 0.0)
+    apart = max(1 - _closest(solution), 0.0)
     return (k * solution.probability.min() * apart) ** ts - ratio.mean()
 
 
-def penalty(n_events: int) -> float:
-    """The t of the rule."""
-    return min(_CHARGE / n_events, 0.3)
+def choose(solutions: Mapping[int, Solution], among: Sequence[int], n_cells: int) -> Choice:
+    """The sharpest elbow of W if it is sharp enough, and else the point of diminishing returns.
+
+    ``solutions`` hold k = 1 and every k of ``among``, in rising order.
+    """
+    ks, w = np.array(list(solutions)), np.array([s.objective for s in solutions.values()])
+    m = len(solutions[1].labels)
+    if exact := [k for k in among if solutions[k].objective <= SAME and 2 * k <= m]:
+        return Choice(exact[0], True, f"k={exact[0]} stands out: it fits the events exactly")
+    bend = np.where(ks * _FEWEST <= m, bends(ks, w), 0.0)
+    k, sharpest = int(ks[bend.argmax()]), bend.max()
+    if sharpest >= _SHARP:
+        reason = (
+            f"k={k} stands out: on log scales, W falls {sharpest:.1f} times as steeply before it "
+            f"as after it ({_SHARP} is needed)"
+        )
+        if k == n_cells and _closest(solutions[k]) < _APART:
+            reason += "; each cluster is one cell, as for independent cells"
+        return Choice(k, True, reason)
+    below = dict(zip(solutions, np.interp(ks, ks[[0, -1]], w[[0, -1]]) - w, strict=True))
+    k = max(among, key=lambda k: (below[k].round(12), k > 1))
+    found = f"the sharpest bend of W is {sharpest:.2f}, and {_SHARP} is needed"
+    return Choice(
+        k,
+        False,
+        f"no k stands out: {found if sharpest else 'there are too few events or ks to tell'}; "
+        f"k={k} is only the point of diminishing returns from 1 to {ks[-1]}",
+    )
 
 
-def choose(solutions: Mapping[int, Solution]) -> Choice:
-    """The k of the highest penalised silhouette."""
-    t = _CHARGE / len(next(iter(solutions.values())).labels)
-    scores = {k: silhouettes(s, np.array([t]))[0] for k, s in solutions.items() if k > 1}
-    if not scores:
-        return Choice(1, False, "no k stands out: only k=1 was tried")
-    k = max(scores, key=scores.__getitem__)
-    stands_out = k < max(scores)
-    reason = f"k={k} has the highest penalised silhouette ({scores[k]:.3f} at t={t:.2g})"
-    return Choice(k, stands_out, reason if stands_out else f"no k stands out: {reason}")
+def bends(ks: Integers, w: Doubles) -> Doubles:
+    """The slope of log W against log k into each k, over that across the next two; 0 at the ends.
+
+    Cutting up a continuum of p dimensions gives W ~ k^(-2/p): a straight line, whose bend is 1.
+    """
+    x, y, here = np.log(ks), np.log(np.maximum(w, SAME)), np.arange(1, len(ks) - 1)
+    before, after = (
+        (y[left] - y[right]) / (x[right] - x[left])
+        for left, right in [(here - 1, here), (here, np.minimum(here + 2, len(ks) - 1))]
+    )
+    found = np.zeros(len(ks))
+    found[here] = before / np.maximum(after, 1e-3)
+    return found
+
+
+def _closest(solution: Solution) -> float:
+    """The largest cosine between two prototypes."""
+    between = solution.cosines @ solution.coefficients.T
+    return float(between[np.triu_indices(len(between), 1)].max())

@@ -8,6 +8,7 @@ of the cell's key, the resample and the cycle, so it does not depend on the cell
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -69,9 +70,9 @@ def events(
     return np.split(found.T, np.cumsum([len(own) for own in steps])[:-1])
 
 
-def products(*arguments: object, **keywords: object) -> Doubles:
+def products(*arguments: Any, **keywords: Any) -> Doubles:
     """The inner products of each resample's `events`, flat and end to end."""
-    found = events(*arguments, **keywords)  # type: ignore[arg-type]
+    found = events(*arguments, **keywords)
     return np.concatenate([(rows @ rows.T).ravel() for rows in found])
 
 
