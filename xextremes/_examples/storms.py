@@ -45,7 +45,7 @@ def simulate(seed: int = 0) -> xr.Dataset:
     """Ten years of ``pr``, with the patterns behind its extremes as ``true_pattern``."""
     time = pd.date_range("2001-01-01", "2010-12-31")
     coefficients = _coefficients()
-    frechet = MaxLinear(coefficients).simulate(len(time), seed=seed).values
+    frechet = np.asarray(MaxLinear(coefficients).simulate(len(time), seed=seed))
     random = np.random.default_rng([seed, 1])
     frechet = frechet[_in_seasons(frechet, coefficients.values, time, random)].astype(np.float32)
     frechet *= np.exp(_NOISE * random.standard_normal(frechet.shape, np.float32))

@@ -1,0 +1,76 @@
+"""The ``xextremes`` command: parse, run, and turn every ending into one line and a status."""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from xextremes._cli import arguments, messages
+
+
+class _Stopped(KeyboardInterrupt):
+    """A signal that ends the run as Ctrl-C does, so that temporary files are removed."""
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return the exit status."""
+    args = arguments.parser().parse_args(argv)
+    try:
+        with _stopping_cleanly(), _short_warnings():
+            from xextremes._cli import commands
+
+            print(getattr(commands, args.command)(args), flush=True)
+    except KeyboardInterrupt as stop:
+        received = signal.Signals(stop.args[0] if isinstance(stop, _Stopped) else signal.SIGINT)
+        messages.say("stopped", received.name)
+        return 128 + received
+    except BrokenPipeError:  # The table's reader left, as `head` does. The files are written.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except Exception as error:
+        if sys.flags.dev_mode:
+            raise
+        messages.say("error", messages.explain(error))
+        return 1
+    return 0
+
+
+@contextmanager
+def _stopping_cleanly() -> Iterator[None]:
+    def stop(number: int, frame: Any) -> None:
+        raise _Stopped(number)
+
+    known = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    in_main = threading.current_thread() is threading.main_thread()
+    # A signal that is ignored, as under nohup, stays so.
+    taken = [number for number in known if in_main and signal.getsignal(number) == signal.SIG_DFL]
+    for number in taken:
+        signal.signal(number, stop)
+    try:
+        yield
+    finally:
+        for number in taken:
+            signal.signal(number, signal.SIG_DFL)
+
+
+@contextmanager
+def _short_warnings() -> Iterator[None]:
+    said = set()
+
+    def show(message: Any, *details: Any, **more: Any) -> None:
+        if (text := messages.with_flags(str(message))) not in said:
+            said.add(text)
+            messages.say("warning", text)
+
+    with warnings.catch_warnings():
+        if not sys.warnoptions:
+            warnings.simplefilter("always", UserWarning)
+        # Dates past 2262 arrive as cftime objects, which serve as well.
+        warnings.filterwarnings("ignore", "Unable to decode time axis into full numpy")
+        warnings.showwarning = show
+        yield

@@ -1,0 +1,71 @@
+"""The ``--weights`` flag, whose entries may name files."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Collection, Hashable, Sequence
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import xarray as xr
+
+from xextremes import _cf
+from xextremes._cli import opening
+from xextremes._cli.messages import Problem
+
+
+class InFile(NamedTuple):
+    """A variable of a file; its only one if there is no name."""
+
+    path: Path
+    name: str | None = None
+
+
+def _in_file(text: str) -> InFile:
+    path, _, name = text.rpartition(":")
+    whole = os.path.lexists(text) or not path or not os.path.lexists(path)
+    return InFile(Path(text)) if whole else InFile(Path(path), name)
+
+
+def _exists(text: str) -> bool:
+    return os.path.lexists(_in_file(text).path)
+
+
+def _value(text: str) -> str | float | InFile:
+    with suppress(ValueError):
+        return float(text)
+    if text != "area" and not _exists(text):
+        raise Problem(f"--weights: {text} does not exist; give area, a number, FILE or FILE:NAME")
+    return text if text == "area" else _in_file(text)
+
+
+def parse(flags: Sequence[str]) -> list[tuple[str, str | float | InFile]]:
+    """Each entry's variable, or "" for all, and its value. A file's name may hold , = or :."""
+    entries = []
+    for flag in flags:
+        whole = _exists(flag) or _exists(flag.partition("=")[2] or flag)
+        for text in [flag] if whole else flag.split(","):
+            name, _, value = (
+                ("", "", text) if _exists(text) or "=" not in text else text.partition("=")
+            )
+            entries.append((name, _value(value)))
+    return entries
+
+
+def load(source: InFile, sample_dims: Collection[Hashable]) -> xr.DataArray:
+    """Weights from a file, in which a missing value leaves the cell out."""
+    with ExitStack() as files:
+        data = opening.open_file(source.path, files)
+        areas = [n for n in data if _cf.attribute(data[n], "standard_name") == "cell_area"]
+        choices = [*_cf.measured_variables(data), *areas]
+        name = source.name or (choices[0] if len(choices) == 1 else None)
+        if name not in data.variables:
+            raise Problem(f"give --weights {source.path}:NAME with a NAME from {choices[:20]}")
+        weights = data[name]
+        # Masks often come with one step of time.
+        timed = {*sample_dims, *_cf.time_dimensions(data, weights.dims)}
+        weights = weights.squeeze([d for d in timed if weights.sizes.get(d) == 1], drop=True)
+        if running := [dim for dim in weights.dims if dim in timed]:
+            raise Problem(f"{name!r} in {source.path} runs along {running}; weights are by cell")
+        return weights.load().fillna(0)
