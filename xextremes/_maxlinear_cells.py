@@ -9,12 +9,17 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
-from xextremes import _cf, _inputs, _results
+from xextremes import _cf, _inputs, _options, _results, _weights
+from xextremes._align import align
+from xextremes._core import factors
+from xextremes._core.factors import Doubles
 from xextremes._options import Data
 
-Doubles = NDArray[np.float64]
+Cell = str | Mapping[str, Any]
+
+CELL = "xextremes_cell"
+PROBABILITY = "probability of the factor's atom"
 
 
 @dataclass(frozen=True)
@@ -67,6 +72,94 @@ class Cells:
         data = xr.Dataset(variables, self.grid.coords).assign_coords(coords)
         return data if self.array_name is None else data[self.names[0]].rename(*self.array_name)
 
+    def gather(self, given: Any, what: str) -> xr.DataArray:
+        """A user's values on these cells, as (*their other dimensions, `CELL`).
+
+        They are a number, a DataArray, or a Dataset or mapping with one of those by variable.
+        """
+        every_dim, parts = set(self.grid.dims), []
+        for name, value in _weights.by_variable(what, given, tuple(self.names)).items():
+            if not isinstance(value, xr.DataArray) and np.ndim(value):
+                raise TypeError(
+                    f"{what} must be a number or labelled, not a {type(value).__name__}"
+                )
+            array, like = xr.DataArray(value), self.grid[name]
+            if foreign := every_dim.intersection(array.dims).difference(like.dims):
+                raise ValueError(
+                    f"{what} has the dimensions {sorted(map(str, foreign))}, which {name!r} lacks; "
+                    "give a mapping with values for each variable"
+                )
+            shared = [dim for dim in like.dims if dim in array.dims]
+            array = align(array.to_dataset(name="_"), "_", like, shared, what, "the model")["_"]
+            others = [dim for dim in array.dims if dim not in shared]
+            values = array.variable.set_dims({**array.sizes, **like.sizes})
+            values = values.transpose(*others, *like.dims)
+            flat = values.values.reshape(*values.shape[: len(others)], -1).astype(float)
+            coords = {dim: array[dim].variable for dim in others if dim in array.coords}
+            parts.append(xr.DataArray(flat, coords, (*others, CELL)))
+        if any(part.ndim > 1 for part in parts):
+            parts = list(
+                xr.broadcast(*xr.align(*parts, join="exact", exclude=[CELL]), exclude=[CELL])
+            )
+        joined = xr.Variable.concat([part.variable for part in parts], CELL)
+        return xr.DataArray(joined, parts[0].coords).transpose(..., CELL)
+
+    def locate(self, cell: Cell) -> tuple[str, dict[Hashable, int]]:
+        """The variable of one cell, and its position along each dimension."""
+        if not isinstance(cell, str | Mapping):
+            raise TypeError(
+                f'a cell is a mapping such as {{"lat": 50, "lon": 10}}, or the name of a column, '
+                f"not {cell!r}"
+            )
+        labels = {"variable": cell} if isinstance(cell, str) else dict(cell)
+        name = labels.pop("variable", self.names[0] if len(self.names) == 1 else None)
+        if name not in self.names:
+            raise ValueError(
+                f"the cell {cell!r} must name one of the variables {self.names[:10]}, as in "
+                f'{{"variable": {self.names[0]!r}, ...}}'
+            )
+        grid = self.grid[name]
+        distance = sum((_distance(grid, *label) for label in labels.items()), 0.0 * grid.variable)
+        closest = np.nan_to_num(distance.values, nan=np.inf)
+        found = np.flatnonzero(np.isfinite(closest) & (closest == closest.min()))
+        named = {dim for key in labels for dim in grid[key].dims}
+        # A point midway between cells goes to the first; cells that share their labels do not.
+        if not len(found) or (len(found) > 1 and (closest.min() == 0 or named != set(grid.dims))):
+            raise ValueError(
+                f"{cell!r} matches {len(found)} cells of {name!r}, not 1; give a label along each "
+                f"of {list(grid.dims)}"
+            )
+        at = np.unravel_index(found[0], grid.shape)
+        return name, {dim: int(index) for dim, index in zip(grid.dims, at, strict=True)}
+
+    def position(self, cell: Cell) -> int:
+        """Where one cell stands among all."""
+        name, at = self.locate(cell)
+        return int(self.grid.variables[name][at])
+
+
+def _distance(grid: xr.DataArray, key: str, label: Any) -> xr.Variable:
+    """The squared distance of a numeric coordinate from a label; 0 or infinite for any other."""
+    if key not in grid.coords and key not in grid.dims:
+        known = list(dict.fromkeys([*grid.dims, *grid.coords]))
+        raise ValueError(f"{key!r} is not a coordinate of the cells; choose from {known}")
+    coord, longitude = grid[key], _cf.geographic(grid, "longitude")
+    values, circular = coord.values, longitude is not None and longitude.name == key
+    placing = circular or getattr(_cf.geographic(grid, "latitude"), "name", None) == key
+    if values.dtype.kind != "f" and not placing:
+        same = _cf.as_text(values) == str(label) if values.dtype.kind in "OS" else coord == label
+        return xr.Variable(coord.dims, np.where(same, 0.0, np.inf))
+    apart = values - _options.real(key, label, -math.inf)
+    apart = (apart + 180) % 360 - 180 if circular else apart
+    spread = np.unique(apart[np.isfinite(apart)])
+    slack = np.diff(spread).max(initial=1e-4) / 2
+    if not spread[0] - slack <= 0 <= spread[-1] + slack:
+        raise ValueError(
+            f"{key}={label} is outside the cells, which run from {np.nanmin(values):g} to "
+            f"{np.nanmax(values):g}"
+        )
+    return xr.Variable(coord.dims, apart**2)
+
 
 def cells_of(data: Data, names: Sequence[str], lead: Sequence[Hashable] = ("cluster",)) -> Cells:
     """The cells of some variables: all their dimensions but the leading ones."""
@@ -88,3 +181,33 @@ def cells_of(data: Data, names: Sequence[str], lead: Sequence[Hashable] = ("clus
     ]
     grid = xr.Dataset(variables, dataset.coords.to_dataset().drop_vars(unwanted).coords).compute()
     return Cells(grid, (data.name,) if isinstance(data, xr.DataArray) else None)
+
+
+def read_coefficients(given: Data) -> tuple[Cells, Doubles]:
+    """The cells of a user's coefficients, and these as a checked, rescaled matrix."""
+    if not isinstance(given, Data):
+        raise TypeError(
+            f"coefficients must be a DataArray or a Dataset, not {type(given).__name__}; label "
+            'them, as in xr.DataArray(b, dims=("cluster", "site"))'
+        )
+    data = _inputs.as_dataset(given)
+    if _results.kind(given) or ("probability" in data and _results.names_with(data, "prototype")):
+        raise ValueError("this is a result, not coefficients; for a fit use MaxLinear.from_fit")
+    along = [str(name) for name in data.data_vars if "cluster" in data.variables[name].dims]
+    names = [name for name in along if data.variables[name].dtype.kind in "biuf"]
+    if not names or not all(data.variables[name].size for name in names):
+        raise ValueError(
+            'coefficients need a dimension "cluster", with at least one factor and one cell, but '
+            f"have the sizes {dict(given.sizes)}; rename the dimension of the factors"
+        )
+    cells = cells_of(given, names)
+    matrix = cells.flatten(data, ["cluster"])
+    masked = np.isnan(matrix).all(axis=0)
+    if (bad := ~(masked | (np.isfinite(matrix) & (matrix >= 0)))).any():
+        raise ValueError(
+            f"coefficients must be finite and >= 0, or NaN for all factors of a cell, but "
+            f"{bad.sum()} are not, such as {matrix[bad][0]:g}; use 0 where a factor has no effect"
+        )
+    if not (matrix > 0).any():
+        raise ValueError(f"all {matrix.size} coefficients are 0 or NaN; give a positive one")
+    return cells, factors.rescaled(matrix)

@@ -32,3 +32,18 @@ def simulate(coefficients: Doubles, n: int, rng: np.random.Generator) -> Doubles
         for shock, row in zip(shocks[rows].T, coefficients, strict=True):
             np.maximum(x[rows], shock[:, None] * row, out=x[rows])
     return x
+
+
+def stdf(coefficients: Doubles, x: Doubles) -> float:
+    """The stable tail dependence function: l(x) = sum_s max_j B_sj x_j."""
+    return float((coefficients * x).max(axis=1).sum())
+
+
+def chi(coefficients: Doubles, cell: int) -> Doubles:
+    """Each cell's tail dependence with one of them: 2 - l(1, 1) = sum_s min(B_sj, B_s,cell)."""
+    return np.minimum(coefficients, coefficients[:, [cell]]).sum(axis=0)
+
+
+def any_exceeds(coefficients: Doubles, x: Doubles) -> float:
+    """The probability that X_j > 1 / x_j in some cell."""
+    return float(-np.expm1(-stdf(coefficients, x)))

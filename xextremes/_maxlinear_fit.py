@@ -1,0 +1,156 @@
+"""`maxlinear`: from data to a fit that holds the coefficients of a max-linear model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xextremes import _cluster, _inputs, _options, _ranking, _report, _results
+from xextremes._angles import Angles, angles_of
+from xextremes._blocks import staging
+from xextremes._core import factors, medians, rivals, search
+from xextremes._core.geometry import Doubles, nearest
+from xextremes._maxlinear_cells import PROBABILITY, Cells, cells_of
+from xextremes._options import Data
+
+# The first two cost d² an iteration, and the points of the third cannot fill a wide simplex.
+MOST_CELLS = {"pairwise": 500, "least_squares": 200, "crps": 50}
+METHODS = ("default", "skmeans", *MOST_CELLS)
+
+
+def maxlinear(
+    data: Data, k: Any, method: Any, seed: Any, effort: Any, options: Mapping[str, Any]
+) -> xr.Dataset:
+    """Fit k factors. Every method starts from spherical k-means."""
+    k, how = _options.whole("k", k), _cluster.Method("skmeans", seed, effort)
+    method = _options.choice("method", method, METHODS)
+    if method in MOST_CELLS:
+        _check_rival(data, method, options)
+    if method == "default" and not _results.kind(data):
+        angles = _default_angles(data, k, options)
+    else:
+        angles = angles_of(data, options, "maxlinear", k)
+    spec = angles.spec
+    cells = cells_of(spec, list(_results.names_with(spec, "angle")), ["event"])
+    _results.check_free(spec.variables, [f"{name}_coefficient" for name in cells.names])
+
+    trust = medians.trust(spec["radius"].values) if method == "default" else None
+    with _report.bar("Searching", angles.engine.progress) as report:
+        solution = how.solve(
+            angles.geometry, k, weights=trust, threads=angles.engine.threads, report=report
+        )
+    attrs = {**how.attrs(), "method": method, "init": "none"}
+    fit = _cluster.as_fit(angles, solution, attrs)
+    if trust is not None:
+        return _refit(fit, angles, cells, _corrected_medians(angles, cells, solution, trust))
+    coefficients = factors.rescaled(solution.probability[:, None] * cells.flatten(fit, ["cluster"]))
+    if method == "skmeans":
+        return fit.assign(_named(cells, coefficients))
+    used = ~np.isnan(coefficients[0])
+    stages = _objectives(method, _counts(data, options, cells)[:, used], angles.n_events, how.seed)
+    coefficients[:, used] = rivals.minimize(stages, coefficients[:, used], how.effort)
+    return _refit(fit, angles, cells, coefficients)
+
+
+def _default_angles(data: Data, k: int, keywords: Mapping[str, Any]) -> Angles:
+    """The angles on Fréchet margins and by the default's own count, unless the options differ."""
+    options = _options.parse(keywords)
+    given = {"margins": "frechet"} | {key: v for key, v in keywords.items() if v is not None}
+    if given.keys() & {"quantile", "n_events", "threshold"}:
+        return angles_of(data, given, "maxlinear", k)
+
+    def select(n: int) -> Angles:
+        return angles_of(
+            data, {**given, "quantile": 1 - medians.event_count(n) / n}, "maxlinear", k
+        )
+
+    n = _inputs.read(data, options.dim).n_steps
+    angles = select(n)
+    # Steps that are missing everywhere do not count, and only ranking finds them.
+    present = int(angles.spec.attrs["n_steps"])
+    return angles if medians.event_count(present) == medians.event_count(n) else select(present)
+
+
+def _corrected_medians(
+    angles: Angles, cells: Cells, start: search.Solution, trust: Doubles
+) -> Doubles:
+    spec = angles.spec
+    combinations, counts = medians.medians(angles.geometry, start.coefficients, np.sqrt(trust))
+    parts = staging.load("Medians", angles.combined(combinations), angles.engine)
+    # A centre is a sum of Y / |Y|, so a constant Y gives it this much in every cell.
+    floors = combinations @ (1 / (angles._measured[1] * spec["radius"].values))
+    return medians.without_background(
+        cells.flatten(xr.Dataset(angles.label(parts, ("cluster",), "prototype")), ["cluster"]),
+        medians.BACKGROUND[spec.attrs["margins"]] * floors,
+        counts / angles.lengths(parts, float(spec.attrs["norm"])),
+    )
+
+
+def _check_rival(data: Data, method: str, keywords: Mapping[str, Any]) -> None:
+    options = _options.parse(keywords)
+    d = _inputs.read(data, options.dim).n_cells
+    if d > MOST_CELLS[method]:
+        raise ValueError(
+            f'method="{method}" is feasible for up to {MOST_CELLS[method]} cells, but the data '
+            f'have {d:,}; use method="default", which scales to grids'
+        )
+    refused = {
+        "weights": options.weights is not None,
+        "decluster": options.decluster is not None,
+        'margins="none"': options.margins == "none",
+    }
+    if any(refused.values()):
+        raise ValueError(
+            f'method="{method}" uses the ranks of all steps and cells alike, so it cannot honour '
+            f'{" or ".join(filter(refused.get, refused))}; drop that, or use method="default"'
+        )
+
+
+def _counts(data: Data, keywords: Mapping[str, Any], cells: Cells) -> Doubles:
+    """How many steps reach each value, as (step, cell), scaled to a cell without gaps."""
+    options = replace(_options.parse(keywords), margins="pareto")
+    source = _inputs.read(data, options.dim)
+    with _ranking.ranked(source, options, {}, keeps=source.n_steps) as ranked:
+        parts = staging.load("Ranking", ranked.standardized(), ranked.engine)
+    columns = {
+        name: values.reshape(source.n_steps, -1)
+        for field, part in zip(ranked.fields, parts, strict=True)
+        for name, values in field.unpack(part).items()
+    }
+    y = np.hstack([columns[name] for name in cells.names])
+    y = y[~np.isnan(y).all(axis=1)]
+    return np.where(np.isnan(y), np.inf, (len(y) / y).round(6))
+
+
+def _objectives(method: str, counts: Doubles, tail: int, seed: int) -> list[rivals.Objective]:
+    if method == "crps":
+        return rivals.crps(counts, rivals.simplex_points(counts.shape[1], seed))
+    return (rivals.pairwise if method == "pairwise" else rivals.least_squares)(counts, tail)
+
+
+def _named(cells: Cells, coefficients: Doubles) -> dict[str, xr.Variable]:
+    variables = cells.variables(coefficients, "coefficient")
+    return {f"{name}_coefficient": variable for name, variable in variables.items()}
+
+
+def _refit(start: xr.Dataset, angles: Angles, cells: Cells, coefficients: Doubles) -> xr.Dataset:
+    """The fit whose prototypes and probabilities are the spectral measure of the coefficients."""
+    variables = cells.variables(coefficients, "prototype")
+    parts = [field.pack(variables, ["cluster"]) for field in angles.fields]
+    lengths = angles.lengths(parts, float(start.attrs["norm"]))
+    order = np.argsort(-lengths.round(12), kind="stable")
+    coefficients, lengths = coefficients[order], lengths[order]
+    prototypes = cells.variables(coefficients / lengths[:, None], "prototype")
+    cosines = angles.cosines_with(start.assign(prototypes))
+    dissimilarity = np.maximum(1 - cosines.max(axis=0), 0.0)
+    others = {
+        **_cluster.assignments(angles.spec, nearest(cosines), dissimilarity, np.arange(len(order))),
+        **_results.standard((), objective=dissimilarity.mean()),
+        "probability": _results.number("cluster", lengths / lengths.sum(), PROBABILITY),
+    }
+    on_cells = prototypes | _named(cells, coefficients)
+    return _results.build("fit", on_cells, others, _results.coordinates(angles.spec), start.attrs)
