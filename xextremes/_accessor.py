@@ -485,14 +485,18 @@ class Extremes:
         k : int
             The number of factors.
         method : str
-            The estimator; see `xextremes.maxlinear`.
+            ``"default"`` (corrected spherical medians) is the most accurate, scales to grids, and
+            keeps 3 n^(2/3) of n steps unless you select events yourself. ``"skmeans"`` is the
+            estimator of Janßen and Wan. ``"pairwise"``, ``"least_squares"`` and ``"crps"`` are
+            its rivals, for up to 500, 200 and 50 cells.
         seed, effort
             As in `skmeans`.
 
         Returns
         -------
         Dataset
-            A fit that also holds the model's coefficients.
+            A fit that also holds each variable's coefficients, as ``{name}_coefficient``.
+            `xextremes.maxlinear.MaxLinear.from_fit` makes a model of it.
 
         Examples
         --------

@@ -85,7 +85,8 @@ def compare(
 ) -> tuple[dict[int, search.Solution], int, dict[str, Any]]:
     """The solution for each k, the k that the rule picks, and what a result records of why."""
     ks = ks or choice.usual_ks(angles.geometry)
-    solutions = ladder(angles, method, sorted({1, *ks}))
+    # The rule needs W(1), and the slope into the first k.
+    solutions = ladder(angles, method, sorted({1, max(1, ks[0] - 1), *ks}))
     chosen = choice.choose(solutions, ks, angles.n_cells)
     verdict = {"k_stands_out": int(chosen.stands_out), "k_reason": chosen.reason}
     return {k: solutions[k] for k in ks}, chosen.k, verdict

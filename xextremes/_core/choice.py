@@ -61,7 +61,7 @@ def choose(solutions: Mapping[int, Solution], among: Sequence[int], n_cells: int
     m = len(solutions[1].labels)
     if exact := [k for k in among if solutions[k].objective <= SAME and 2 * k <= m]:
         return Choice(exact[0], True, f"k={exact[0]} stands out: it fits the events exactly")
-    bend = np.where(ks * _FEWEST <= m, bends(ks, w), 0.0)
+    bend = np.where(np.isin(ks, among) & (ks * _FEWEST <= m), bends(ks, w), 0.0)
     k, sharpest = int(ks[bend.argmax()]), bend.max()
     if sharpest >= _SHARP:
         reason = (

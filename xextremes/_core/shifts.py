@@ -24,7 +24,7 @@ U = np.uint64
 def turns(keys: Keys, resamples: range, cycle: int) -> Doubles:
     """Shifts (resample, cell) as shares of a full turn, by the SplitMix64 generator."""
     counters = np.array(resamples, U)[:, None] << U(32) | U(cycle)
-    z = keys.ravel() + counters * U(0x9E3779B97F4A7C15)
+    z: Any = keys.ravel() + counters * U(0x9E3779B97F4A7C15)
     z = (z ^ z >> U(30)) * U(0xBF58476D1CE4E5B9)
     z = (z ^ z >> U(27)) * U(0x94D049BB133111EB)
     return ((z ^ z >> U(31)) >> U(11)) * 2.0**-53
