@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -22,8 +22,10 @@ Size = tuple[float, float]
 
 WIDTH = 7.2  # inches: the two columns of a journal's page
 FONT = 8  # points
+MANY = 5000  # cells, above which they are rasterized to keep vector files small
 NO_DATA = "0.88"
 INK = "0.15"
+ABOVE = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}  # for a legend
 
 
 @contextmanager
@@ -69,6 +71,16 @@ def charts(
         yield axes
 
 
+def inches(ax: Axes) -> float:
+    """The width of axes."""
+    return ax.bbox.width / ax.figure.dpi
+
+
+def length(texts: Iterable[str]) -> float:
+    """About how many inches the longest text takes."""
+    return max(map(len, texts)) * 0.62 * FONT / 72
+
+
 def name_axes(ax: Axes, x: str, y: str) -> None:
     """Label both axes."""
     ax.set_xlabel(x, **text(x))
@@ -88,6 +100,11 @@ def beside(count: int) -> dict[str, Any]:
 def styled(artist: type[Artist], style: Mapping[str, Any], **defaults: Any) -> dict[str, Any]:
     """The user's keywords over the defaults, whichever alias (``lw``, ``linewidth``) they use."""
     return cbook.normalize_kwargs(defaults, artist) | cbook.normalize_kwargs(dict(style), artist)
+
+
+def without(keywords: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
+    """The keywords, less some that are dealt with elsewhere."""
+    return {key: value for key, value in keywords.items() if key not in names}
 
 
 def text(*strings: str, size: float = FONT) -> dict[str, Any]:

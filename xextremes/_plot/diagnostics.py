@@ -42,18 +42,18 @@ def elbow(
                 colours = mpl.colormaps["viridis"](np.linspace(0, 0.85, len(ts)))
                 lines = zip(ts, colours, result[name].transpose("t", "k").values, strict=True)
                 for t, colour, values in lines:
-                    _line(one, ks, values, style, color=colour, label=f"t = {t:g}")
+                    _line(one, ks, values, style, color=colour, label=f"t = {t:.2g}")
                 canvas.legend(one, **canvas.beside(len(ts)))
             else:
                 _line(one, ks, result[name].values, style, color=canvas.INK)
             canvas.name_axes(one, "Number of clusters k", titles[name])
             one.locator_params(axis="x", integer=True)
-        if (chosen := result.attrs.get("k_chosen")) in ks:
+        if (chosen := result.attrs.get("k_chosen", 0)) in ks:
             clear = result.attrs.get("k_stands_out", 1)
-            label = f"k = {chosen}" if clear else f"k = {chosen}, but\nno k stands out"
+            label = f"k = {chosen}" if clear else f"k = {chosen}; none stands out"
             for one in reversed(axes):
                 mark = one.axvline(chosen, color="0.5", linewidth=0.8, linestyle="--", label=label)
-            canvas.legend(axes[0], handles=[mark], loc="upper right")
+            canvas.legend(axes[0], handles=[mark], **canvas.ABOVE)
     return axes[0].figure.figure
 
 
@@ -70,7 +70,7 @@ def stability(
     share, lower, upper, jaccard = (result[name].values for name in needs)
     rows, colours = np.arange(len(share)), canvas.cluster_colours(result)
     with canvas.charts(ax, figsize, (canvas.WIDTH, 1 + 0.28 * len(rows)), 2) as axes:
-        axes[0].hlines(rows, 100 * lower, 100 * upper, colors=colours, linewidth=1.5)
+        axes[0].hlines(rows, 100 * lower, 100 * upper, colors=list(colours), linewidth=1.5)
         for one in axes[1:]:
             one.hlines(rows, 0, jaccard, colors="0.8", linewidth=0.8)
         titles = (
@@ -83,7 +83,7 @@ def stability(
             canvas.name_axes(one, title, "")
             one.set(yticks=rows, yticklabels=[], ylim=(len(rows) - 0.5, -0.5))
             one.set_xlim(0, None if one is axes[0] else 1)
-        axes[0].set_yticks(rows, [layers.caption(result, {"cluster": row}) for row in rows])
+        axes[0].set_yticks(rows, [layers.caption(result, {"cluster": int(row)}) for row in rows])
     return axes[0].figure.figure
 
 
@@ -127,7 +127,7 @@ def significance(
         one.axvline(observed, color="C3", linewidth=1.5, label=label)
         canvas.name_axes(one, _OBJECTIVE, "Number of shifts")
         one.locator_params(axis="y", integer=True)
-        canvas.legend(one, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
+        canvas.legend(one, ncols=2, **canvas.ABOVE)
     return one.figure.figure
 
 

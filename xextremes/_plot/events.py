@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import Collection
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from matplotlib.ticker import LogFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 from numpy.typing import NDArray
 
 from xextremes import _cf, _results
@@ -55,11 +55,11 @@ def _radii(ax: Axes, result: xr.Dataset, times: NDArray, style: dict[str, Any]) 
     if (threshold := float(result.get("threshold", 0))) > 0:
         label = f"Threshold {threshold:.4g}, {len(times):,} events"
         ax.axhline(threshold, color=canvas.INK, linewidth=0.8, linestyle="--", label=label)
-        canvas.legend(ax, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
+        canvas.legend(ax, **canvas.ABOVE)
     if len(times):
         ax.set_yscale("log")
         ax.yaxis.set_major_formatter("{x:,.10g}")
-        ax.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))
+        ax.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
 
 
 def seasonality(

@@ -61,7 +61,9 @@ def unproject(
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]] | None:
     """The longitude and latitude at x and y; None without a grid mapping that is understood."""
     names = [*_cf.referenced(array, "grid_mapping"), "spatial_ref", "crs"]
-    attrs = next((array.coords[name].attrs for name in names if name in array.coords), {})
+    attrs: Mapping[str, Any] = next(
+        (array.coords[name].attrs for name in names if name in array.coords), {}
+    )
     unit = _METRES.get(units.lower().removesuffix("s"), 1.0)
     if (crs := _crs(attrs, unit)) is None:
         return None

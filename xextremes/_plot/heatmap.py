@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,7 @@ class Table:
         """The sizes of the rows' dimensions."""
         return {dim: self.content.source.sizes.get(dim, 1) for dim in self.rows}
 
+    @cached_property
     def _blocks(self) -> list[np.ndarray]:
         height = int(np.prod(list(self.sizes.values())))
         return [
@@ -40,30 +42,42 @@ class Table:
 
     def values(self) -> np.ndarray:
         """The whole table."""
-        return np.hstack(self._blocks())
+        return np.hstack(self._blocks)
 
     def starts(self) -> np.ndarray:
         """Each variable's first column, and then the number of columns."""
-        return np.cumsum([0, *(block.shape[1] for block in self._blocks())])
+        return np.cumsum([0, *(block.shape[1] for block in self._blocks)])
 
-    def name_columns(self, ax: Axes, most: int, inches: float) -> None:
-        """Name all columns, or the strongest ones that leave each other room."""
+    def column_names(self, inches: float) -> dict[float, str]:
+        """Names by position: of all columns, else of the variables, else of the strongest."""
         values, starts, names = self.values(), self.starts(), list(self.arrays)
-        strength, gap = np.nan_to_num(abs(values)).max(axis=0), -(-values.shape[1] // most)
-        labels = {}
+        gap = -(-values.shape[1] // max(2, min(_MOST_NAMES, int(9 * inches))))
+        if gap > 1 and len(names) > 1 and np.diff(starts).min() >= gap:
+            return dict(zip((starts[:-1] + starts[1:] - 1) / 2, names, strict=True))
+        strength, found = np.nan_to_num(abs(values)).max(axis=0), {}
         while strength.max() >= 0:
             column = int(strength.argmax())
             strength[max(0, column - gap + 1) : column + gap] = -1
             owner = np.searchsorted(starts, column, side="right") - 1
-            labels[column] = self._column_name(names[owner], column - starts[owner])
-        columns = sorted(labels)
-        texts = [labels[column] for column in columns]
-        upright = max(map(len, texts)) * len(texts) * canvas.FONT * 0.7 / 72 > inches
+            found[column] = self._column_name(names[owner], column - starts[owner])
+        return dict(sorted(found.items()))
+
+    def name_columns(self, ax: Axes, inches: float) -> None:
+        """Label the x axis, which is so many inches wide."""
+        names = self.column_names(inches)
+        texts = list(names.values())
+        rotation = 90 if canvas.length(texts) * len(texts) > inches else 0
         size = canvas.FONT - (len(texts) > 40)
-        ax.set_xticks(columns, texts, rotation=90 * upright, **canvas.text(*texts, size=size))
-        if len(names) == 1:
-            title = ", ".join(map(str, self._cell_sizes(names[0])))
+        ax.set_xticks(list(names), texts, rotation=rotation, **canvas.text(*texts, size=size))
+        if len(self.arrays) == 1:
+            title = ", ".join(map(str, self._cell_sizes(*self.arrays)))
             ax.set_xlabel(title, **canvas.text(title))
+
+    def height(self, inches: float) -> float:
+        """The inches that the rows and the columns' names need."""
+        names = self.column_names(inches).values()
+        below = canvas.length(names) if canvas.length(names) * len(names) > inches else 0
+        return 0.5 + below + float(np.clip(0.26 * np.prod([*self.sizes.values()]), 1.3, 8))
 
     def _cell_sizes(self, name: str) -> dict[Hashable, int]:
         return {dim: n for dim, n in self.arrays[name].sizes.items() if dim not in self.rows}
@@ -93,7 +107,7 @@ def heatmap(
     """Draw the arrays as one table, or as one for each colour scale."""
     arrays = content.loaded()
     colours = scales.choose(content, arrays, style, pooled=True)
-    style = {key: value for key, value in style.items() if key not in scales.KEYWORDS}
+    style = canvas.without(style, scales.KEYWORDS)
     rows = _rows(content)
     tables = {
         scale: Table(content, {n: a for n, a in arrays.items() if colours[n] is scale}, rows)
@@ -104,17 +118,16 @@ def heatmap(
             f"the variables have {len(tables)} different units, and a figure has room for "
             f"{_MOST_BARS} colour bars; select some, as in composite[{list(arrays)[:2]}]"
         )
-    shapes = np.array([table.values().shape for table in tables.values()])
-    inches = float(np.clip(0.4 * shapes[:, 1].max(), 2, 7))
-    size = (inches + 2.6, len(tables) * (1.3 + min(0.26 * max(shapes[0, 0], 3), 8)))
-    with canvas.figure(ax, figsize, size) as figure:
-        count = len(tables)
-        axes = canvas.given(figure.subplots(count) if ax is None else ax, count)
+    inches = float(np.clip(0.4 * max(table.starts()[-1] for table in tables.values()), 2, 6.5))
+    height = sum(table.height(inches) for table in tables.values())
+    with canvas.figure(ax, figsize, (inches + 2.6, height)) as figure:
+        axes = canvas.given(figure.subplots(len(tables)) if ax is None else ax, len(tables))
         for one, (scale, table) in zip(axes, tables.items(), strict=True):
             image = draw(one, table.values(), scale, style)
             table.name_rows(one)
-            width = inches if ax is None and not figsize else _inches(one)
-            table.name_columns(one, max(2, min(_MOST_NAMES, int(width * 9))), width)
+            table.name_columns(
+                one, inches if ax is None and not figsize else 0.7 * canvas.inches(one)
+            )
             if len(starts := table.starts()) - 1 < starts[-1] / 2:
                 one.vlines(starts[1:-1] - 0.5, *one.get_ylim(), color="white", linewidth=1.5)
             if colorbar:
@@ -129,10 +142,6 @@ def draw(ax: Axes, values: np.ndarray, scale: scales.Scale, style: Mapping[str, 
     return ax.imshow(
         values, **{"aspect": "auto", "interpolation": "nearest", **scale.keywords(), **style}
     )
-
-
-def _inches(ax: Axes) -> float:
-    return 0.8 * ax.bbox.width / ax.figure.dpi
 
 
 def _rows(content: layers.Content) -> tuple[Hashable, ...]:

@@ -56,6 +56,7 @@ class Content:
 
 def read(data: Data, role: str | None = None) -> Content:
     """The arrays of a role, by default the one that the kind of result is about."""
+    names: Mapping[str, Hashable]
     if isinstance(data, xr.DataArray):
         name = "" if data.name is None or data.name in data.coords else str(data.name)
         source, names, role = data.to_dataset(name=name), {name: name}, ""

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import textwrap
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import cartopy.crs as ccrs
@@ -14,32 +13,20 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import Collection
 from matplotlib.figure import Figure
 
-from xextremes import _options, _results
+from xextremes import _results
 from xextremes._options import Data
-from xextremes._plot import canvas, heatmap, layers, places, scales, views
-from xextremes._plot.coastlines import outlines
+from xextremes._plot import canvas, heatmap, layers, meshes, panels, scales, views
 from xextremes._plot.places import Place
 
-_MOST_PANELS = 120
-_RASTERIZED = 5000  # cells, above which vector files would be large and slow
 _OF_MARKERS = ("s", "marker")
-
-
-@dataclass(frozen=True)
-class Column:
-    """What stands side by side: a variable at one level or member, or all that have no place."""
-
-    names: tuple[str, ...]
-    place: Place | None
-    at: Mapping[Hashable, int]
+_OF_MAPS = ("coastlines", "col_wrap")
 
 
 def overview(data: Data, **keywords: Any) -> Figure:
     """The maps of a result, or its heat map if they would be too many."""
     content = layers.read(data, "dominant" if _results.kind(data) == "groups" else None)
-    _, entries, columns = _arrange(content)
-    if content.role and entries * len(columns) > _MOST_PANELS:
-        return heatmap.heatmap(content, **keywords)
+    if content.role and "projection" not in keywords and panels.plan(content).count > panels.MOST:
+        return heatmap.heatmap(content, **canvas.without(keywords, _OF_MAPS))
     return maps(content, **keywords)
 
 
@@ -55,78 +42,69 @@ def maps(
     **style: Any,
 ) -> Figure:
     """Draw the arrays where their cells lie, or as a heat map if they lie nowhere."""
-    lead, entries, columns = _arrange(content)
-    located = list(dict.fromkeys(column.place for column in columns if column.place))
-    on_earth = [place for place in located if place.axes is None]
+    plan = panels.plan(content)
+    on_earth = [place for place in plan.places if place.axes is None]
     _check_projection(projection, ax, bool(on_earth))
-    if not located:
+    if not plan.places:
         return heatmap.heatmap(content, ax=ax, colorbar=colorbar, figsize=figsize, **style)
-    if (count := entries * len(columns)) > _MOST_PANELS:
-        dim = lead or next(iter(columns[0].at), "...")
-        remedy = "" if content.role else "; raw data must be fitted first, with skmeans(k)"
-        raise ValueError(
-            f"these maps would have {count:,} panels, and the limit is {_MOST_PANELS}; select some, "
-            f"as in .isel({dim}=[0, 1]), or use plot.heatmap(){remedy}"
-        )
+    wanted = plan.panels()
+    axes = [] if ax is None else canvas.given(ax, len(wanted))
     arrays = content.loaded()
     colours = scales.choose(content, arrays, style)
-    style = {key: value for key, value in style.items() if key not in scales.KEYWORDS}
-    if not all(place.is_mesh for place in located):  # Meshes beside stations have no markers.
-        mesh_style = {key: value for key, value in style.items() if key not in _OF_MARKERS}
-    else:
-        mesh_style = style
+    style = canvas.without(style, scales.KEYWORDS)
+    atlas = views.Atlas(on_earth, coastlines)
+    aspects = {
+        atlas.view(place, projection or atlas.projection(place)).aspect
+        if place in on_earth
+        else _plane_aspect(place)
+        for place in plan.places
+    }
+    page = panels.layout(plan, max(aspects), col_wrap, list(dict.fromkeys(colours.values())))
 
-    axes = None if ax is None else canvas.given(ax, count)
-    seen: dict[Any, views.View] = {}
-    aspect = _aspect(located[0])
-    if on_earth:
-        region = views.region(on_earth)
-        lines = outlines(fine=not region.is_wide) if coastlines else {}
-        projection = projection or region.projection()
-        wanted = [getattr(one, "projection", None) for one in axes] if axes else [projection]
-        seen = {crs: views.View(region, crs, lines) for crs in set(wanted)}
-        aspect = next(iter(seen.values())).aspect
-    several_bars = len(set(colours.values())) > 1
-    if col_wrap is None:
-        col_wrap = len(columns) * (1 if several_bars else _blocks(entries, len(columns), aspect))
-    n_columns = min(_options.whole("col_wrap", col_wrap), count)
-    n_rows = -(-count // n_columns)
-    size, inches = _size(n_rows, n_columns, aspect, len(columns) > 1, several_bars)
-
-    with canvas.figure(ax, figsize, size) as figure:
+    with canvas.figure(ax, figsize, page.size) as figure:
+        if not axes:
+            if len(aspects) > 1:  # The compressed layout would shrink all to the flattest.
+                figure.set_layout_engine("constrained")
+            for number, panel in enumerate(wanted, 1):
+                crs = (
+                    (projection or atlas.projection(panel.place))
+                    if panel.place in on_earth
+                    else None
+                )
+                axes.append(figure.add_subplot(page.rows, page.columns, number, projection=crs))
+        inches = page.inches if ax is None and not figsize else canvas.inches(axes[0])
         drawn: dict[scales.Scale, list[tuple[Axes, ScalarMappable]]] = {}
-        for number, (entry, position) in enumerate(np.ndindex(entries, len(columns))):
-            column = columns[position]
-            place, scale = column.place, colours[column.names[0]]
-            at = {**({} if lead is None else {lead: entry}), **column.at}
-            earth = place in on_earth
-            if axes is None:
-                crs = projection if earth else None
-                one = figure.add_subplot(n_rows, n_columns, number + 1, projection=crs)
-            else:
-                one = axes[number]
-            left = axes is not None or number % n_columns == 0
-            bottom = axes is not None or number + n_columns >= count
-            parts = {name: arrays[name].isel(at, missing_dims="ignore") for name in column.names}
-            view = seen[getattr(one, "projection", None)] if earth else None
+        for number, (one, panel) in enumerate(zip(axes, wanted, strict=True)):
+            place, scale = panel.place, colours[panel.names[0]]
+            parts = {n: arrays[n].isel(panel.at, missing_dims="ignore") for n in panel.names}
             if place is None:
-                artist = _strip(one, heatmap.Table(content, parts, ()), scale, inches, aspect)
+                artist = _strip(one, heatmap.Table(content, parts, ()), scale, inches, max(aspects))
             else:
-                values = place.arrange(parts[column.names[0]].variable)
-                if place.is_mesh:
-                    artist = _mesh(one, place, values, view, scale.keywords() | mesh_style)
-                else:
-                    artist = _markers(one, place, values, view, scale.keywords() | style, inches)
-                if view is None:
-                    _frame_plane(one, place, left or len(located) > 1, bottom)
-                else:
-                    view.frame(one, left, bottom)
-            title = _title(content, column, at, lead, len(arrays) > 1, inches)
+                view = atlas.view(place, _projection_of(one)) if place in on_earth else None
+                artist = _cells(
+                    one,
+                    place,
+                    view,
+                    place.arrange(*parts.values()),
+                    scale.keywords() | _suited(style, place, plan),
+                    inches,
+                )
+                # A panel shares the labels of its neighbour if both show the same cells.
+                left = number % page.columns == 0 or wanted[number - 1].place is not place
+                below = wanted[number + page.columns : number + page.columns + 1]
+                bottom = not below or below[0].place is not place
+                frame = view.frame if view else partial(_frame_plane, place)
+                frame(one, left or ax is not None, bottom or ax is not None)
+            title = plan.title(panel, max(inches, 1))
             one.set_title(title, pad=4, **canvas.text(title))
             drawn.setdefault(scale, []).append((one, artist))
-        for scale, panels in drawn.items() if colorbar else ():
-            scale.explain(panels[0][1], [one for one, _ in panels], below=several_bars)
+        for scale, pairs in drawn.items() if colorbar else ():
+            scale.explain(pairs[0][1], [one for one, _ in pairs], below=len(drawn) > 1)
     return figure
+
+
+def _projection_of(ax: Axes) -> ccrs.Projection | None:
+    return getattr(ax, "projection", None)
 
 
 def _check_projection(projection: Any, ax: canvas.ManyAxes | None, on_earth: bool) -> None:
@@ -139,117 +117,50 @@ def _check_projection(projection: Any, ax: canvas.ManyAxes | None, on_earth: boo
             "projection needs the cells' longitude and latitude, and none were found; add them "
             "as the coordinates lon and lat, or drop projection"
         )
-    if ax is not None and any(
-        getattr(a, "projection", None) != projection for a in canvas.given(ax)
-    ):
+    if ax is not None and any(_projection_of(one) != projection for one in canvas.given(ax)):
         raise ValueError(
             "existing axes cannot change their projection; make them with "
             'plt.subplots(subplot_kw={"projection": ...}), and pass only ax'
         )
 
 
-def _arrange(content: layers.Content) -> tuple[Hashable | None, int, list[Column]]:
-    """The leading dimension, its length, and the panels of each of its entries."""
-    lead, sizes = content.lead, content.source.sizes
-    found: dict[tuple[Hashable, ...], Place | None] = {}
-    columns, nowhere = [], []
-    for name, array in content.arrays.items():
-        if array.dims not in found:
-            found[array.dims] = places.locate(array, content.lead)
-        if (place := found[array.dims]) is None:
-            nowhere.append(name)
-            continue
-        others = [dim for dim in array.dims if dim not in place.dims]
-        if lead is None and others and not content.role:
-            lead = others[0]
-        others = [dim for dim in others if dim != lead]
-        for at in np.ndindex(*(sizes[dim] for dim in others)):
-            columns.append(Column((name,), place, dict(zip(others, at, strict=True))))
-    # Composites have a scale each, so they cannot share a strip.
-    strips = [(name,) for name in nowhere] if content.role == "composite" else [tuple(nowhere)]
-    columns += [Column(names, None, {}) for names in strips if names]
-    return lead, sizes.get(lead, 1), columns
+def _suited(style: Mapping[str, Any], place: Place, plan: panels.Plan) -> dict[str, Any]:
+    """The styling keywords, less those of markers for a mesh that stands beside stations."""
+    beside_stations = place.is_mesh and not all(other.is_mesh for other in plan.places)
+    return canvas.without(style, _OF_MARKERS if beside_stations else ())
 
 
-def _aspect(place: Place) -> float:
-    """Height over width of a plane, within bounds that leave a panel readable."""
-    width, height = (np.nanmax(values) - np.nanmin(values) for values in (place.x, place.y))
-    return float(height / width) if width / 4 < height < width * 4 else 0.75
-
-
-def _blocks(entries: int, width: int, aspect: float) -> int:
-    """How many entries of ``width`` panels to put in a row, for a full figure of a good shape."""
-
-    def flaw(blocks: int) -> float:
-        rows = -(-entries // blocks)
-        shape = rows * (aspect + 0.15) / (blocks * width)
-        return abs(np.log(shape / 0.6)) + 2 * (rows * blocks / entries - 1)
-
-    return min(range(1, entries + 1), key=flaw)
-
-
-def _size(
-    n_rows: int, n_columns: int, aspect: float, named: bool, several_bars: bool
-) -> tuple[canvas.Size, float]:
-    """The size of the figure and the width of a panel, in inches."""
-    sides = 0.5 if several_bars else 1.2
-    inches = max(min((canvas.WIDTH - sides) / n_columns - 0.1, 3.4 / aspect), 1.7)
-    height = n_rows * (inches * aspect + (0.45 if named else 0.3)) + (0.9 if several_bars else 0.25)
-    return (n_columns * (inches + 0.1) + sides, height), inches
-
-
-def _title(
-    content: layers.Content,
-    column: Column,
-    at: Mapping[Hashable, int],
-    lead: Hashable | None,
-    named: bool,
-    inches: float,
-) -> str:
-    """The cluster's caption, above what tells this panel from the cluster's others."""
-    name = column.names[0] if named and column.place else ""
-    detail = ", ".join(filter(None, [name, content.title(column.at)]))
-    head = "" if lead is None else content.entry(lead, at)
-    return "\n".join(filter(None, [head, *textwrap.wrap(detail, int(16 * inches))]))
-
-
-def _mesh(
-    ax: Axes, place: Place, values: np.ndarray, view: views.View | None, style: Mapping[str, Any]
-) -> ScalarMappable:
-    ax.set_facecolor(canvas.NO_DATA)
-    style = {"rasterized": values.size > _RASTERIZED, **style}
-    if view is None:
-        return ax.pcolormesh(place.x, place.y, values, **style)
-    if view.projection is not None:
-        return ax.pcolormesh(place.x, place.y, values, transform=views.LONLAT, **style)
-    x, y = view.project(place.x, place.y)
-    torn = np.ptp([x[1:, 1:], x[1:, :-1], x[:-1, 1:], x[:-1, :-1]], axis=0) > 180
-    return ax.pcolormesh(x, y, np.where(torn, np.nan, values), **style)
-
-
-def _markers(
+def _cells(
     ax: Axes,
     place: Place,
-    values: np.ndarray,
     view: views.View | None,
+    values: np.ndarray,
     style: Mapping[str, Any],
     inches: float,
 ) -> ScalarMappable:
+    """A mesh or markers, in a view of the Earth or on a plane."""
+    if place.is_mesh:
+        return (view.mesh if view else meshes.Mesh(place.x, place.y)).draw(ax, values, style)
+    points = view.project(place.x, place.y) if view else (place.x, place.y)
+    aspect = view.aspect if view else _plane_aspect(place)
+    return _markers(ax, points, values, style, aspect * inches**2)
+
+
+def _markers(
+    ax: Axes, points: Any, values: np.ndarray, style: Mapping[str, Any], square_inches: float
+) -> ScalarMappable:
     """Stations, the strongest on top, and crosses for those that are masked."""
-    x, y = (place.x, place.y) if view is None else view.project(place.x, place.y)
-    area = float(np.clip(500 * inches**2 / len(values), 1, 45))
+    x, y = points
+    area, many = float(np.clip(500 * square_inches / len(x), 1, 45)), len(x) > canvas.MANY
     order = np.argsort(abs(values))
-    masked = np.isnan(values[order])
-    many = len(values) > _RASTERIZED
+    shown, masked = order[~np.isnan(values[order])], np.isnan(values)
     defaults = {"s": area, "edgecolors": "0.3", "linewidths": 0.3 * (area > 4), "rasterized": many}
     style = canvas.styled(Collection, style, zorder=1 if many else 3, **defaults)
-    if np.ndim(style["s"]):
-        style["s"] = np.ravel(style["s"])[order[~masked]]
-    shown, hidden = order[~masked], order[masked]
+    if np.size(style["s"]) == len(x):
+        style["s"] = np.ravel(style["s"])[shown]
     artist = ax.scatter(x[shown], y[shown], c=values[shown], **style)
-    if len(hidden):
-        cross = {"marker": "x", "color": "0.6", "linewidths": 0.5, "rasterized": many}
-        ax.scatter(x[hidden], y[hidden], s=area / 3, **cross)
+    if masked.any():
+        ax.scatter(x[masked], y[masked], area / 2, "0.5", marker="x", lw=0.6, rasterized=many)
     return artist
 
 
@@ -258,15 +169,21 @@ def _strip(
 ) -> ScalarMappable:
     """The cells that have no place, beside those that have, as one row of a heat map."""
     image = heatmap.draw(ax, table.values(), scale, {})
-    table.name_columns(ax, int(8 * inches), inches)
-    ax.set(yticks=[], box_aspect=min(aspect, 0.2))
+    table.name_columns(ax, inches)
+    ax.set(yticks=[], box_aspect=aspect)
     return image
 
 
-def _frame_plane(ax: Axes, place: Place, left: bool, bottom: bool) -> None:
+def _plane_aspect(place: Place) -> float:
+    """Height over width of a plane, within bounds that leave a panel readable."""
+    width, height = (np.nanmax(values) - np.nanmin(values) for values in (place.x, place.y))
+    return float(height / width) if width / 4 < height < width * 4 else 0.75
+
+
+def _frame_plane(place: Place, ax: Axes, left: bool, bottom: bool) -> None:
     x, y = place.axes or ("", "")
     canvas.name_axes(ax, x if bottom else "", y if left else "")
     ax.tick_params(labelsize=canvas.FONT - 1, labelleft=left, labelbottom=bottom, length=2)
     ax.ticklabel_format(style="plain", useOffset=False)
     ax.locator_params(nbins=3)
-    ax.set_box_aspect(_aspect(place))
+    ax.set_box_aspect(_plane_aspect(place))

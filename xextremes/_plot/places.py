@@ -39,9 +39,9 @@ class Place:
         """Whether the cells are drawn as a mesh, rather than as markers."""
         return self.x.ndim == 2
 
-    def arrange(self, values: xr.Variable) -> Doubles:
+    def arrange(self, values: xr.DataArray) -> Doubles:
         """One panel's values, to match x and y."""
-        arranged = values.isel(self.order).transpose(*self.dims).values
+        arranged = values.variable.isel(self.order).transpose(*self.dims).values
         return arranged if self.is_mesh else arranged.ravel()
 
 
@@ -93,7 +93,8 @@ def _place(x: xr.DataArray, y: xr.DataArray, axes: tuple[str, str] | None = None
             return Place(dims, xs.ravel(), ys.ravel(), axes=axes)
         across, upward = _edges(along[columns]), _edges(up[rows])
         if earth:
-            across, upward = np.minimum(across, across[0] + 360), upward.clip(-90, 90)
+            # A hair short of the full circle, so that its two ends stay on their own sides.
+            across, upward = np.minimum(across, across[0] + 359.9999), upward.clip(-90, 90)
         xs, ys = np.meshgrid(across, upward)
         return Place(dims, xs, ys, {dims[0]: rows, dims[1]: columns}, axes)
     if not earth:
@@ -120,7 +121,7 @@ def unwrapped(lon: Doubles) -> Doubles:
     gaps = np.diff(ring, append=ring[0] + 360)
     if np.ptp(lon) <= 360 and 360 - np.ptp(lon) >= 0.9 * gaps.max():
         return lon
-    if len(ring) > 2 and gaps.max() < 1.1 * np.median(gaps):  # The first column is repeated.
+    if np.ptp(lon) >= 360 and len(ring) > 2 and gaps.max() < 1.1 * gaps.min():  # A column repeats.
         return (lon - lon.min()) % 360 + lon.min()
     west = ring[(gaps.argmax() + 1) % len(ring)]
     return (lon % 360 - west) % 360 + (west - 360 if west > 180 else west)

@@ -9,17 +9,20 @@ from typing import Any
 
 import matplotlib as mpl
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Colormap, ListedColormap, Normalize
 from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from xextremes._plot import canvas, layers
 
 KEYWORDS = ("cmap", "norm", "vmin", "vmax")
 _SEQUENTIAL = "magma_r"  # Perceptually uniform, and pale at 0, where coastlines must show.
 _DIVERGING = "RdBu_r"
+_THICKEST = 0.11  # inches across a colour bar
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,24 +41,36 @@ class Scale:
     def explain(self, artist: ScalarMappable, axes: Sequence[Axes], below: bool) -> None:
         """Add the colour bar or the legend of these axes."""
         if self.classes:
-            handles = [
-                Patch(facecolor=self.colours.to_rgba(np.array(value)), edgecolor="0.5", label=name)
-                for value, name in self.classes.items()
-            ]
-            place = canvas.beside(len(handles))
-            canvas.legend(axes[-1], handles=handles, title=self.label or None, **place)
+            self._legend(max(axes, key=lambda ax: round(ax.get_position(original=True).x1, 3)))
             return
-        bar = axes[0].figure.colorbar(
+        figure = axes[0].figure
+        width, height = np.ptp([xy for ax in axes for xy in ax.bbox.get_points()], axis=0)
+        bar = figure.colorbar(
             artist,
             ax=list(axes),
             extend=self.extend,
             location="bottom" if below else "right",
-            **({"pad": 0.03, "fraction": 0.1} if below else {"pad": 0.02, "fraction": 0.04}),
+            aspect=max(20, (width if below else height) / figure.dpi / _THICKEST),
+            pad=0.02,
+            fraction=0.1 if below else 0.04,
+            shrink=0.9 if below else 1,
         )
         bar.set_label(self.label, **canvas.text(self.label))
+        if isinstance(bar.formatter, ScalarFormatter):
+            bar.formatter.set_useOffset(False)
+        if below and type(bar.norm) is Normalize:
+            bar.locator = MaxNLocator(3, steps=[1, 2, 2.5, 5, 10])
         bar.ax.tick_params(labelsize=canvas.FONT - 1)
         for axis in (bar.ax.xaxis, bar.ax.yaxis):
             axis.get_offset_text().set_fontsize(canvas.FONT - 1)
+
+    def _legend(self, ax: Axes) -> None:
+        colours = self.colours.cmap
+        handles = [
+            Patch(facecolor=colours(value), edgecolor="0.5", label=name)
+            for value, name in self.classes.items()
+        ]
+        canvas.legend(ax, handles=handles, title=self.label or None, **canvas.beside(len(handles)))
 
 
 def choose(
@@ -68,17 +83,25 @@ def choose(
     if content.role != "composite":
         return dict.fromkeys(arrays, _shared(content, arrays, style))
     attrs = content.source.attrs
-    anomaly, lag = bool(attrs.get("anomaly", 0)), str(attrs.get("lag", 0))
+    anomaly, lag = bool(attrs.get("anomaly", 0)), _lag(attrs.get("lag", 0))
     sharing: dict[str, list[str]] = {}
     for name, array in arrays.items():
         sharing.setdefault(str(array.attrs.get("units")) if pooled else name, []).append(name)
-    found = {}
+    found: dict[str, Scale] = {}
     for names in sharing.values():
         parts = [arrays[name] for name in names]
         subject = (names[0] if len(names) == 1 else "Mean") + (" anomaly" if anomaly else "")
-        label = layers.with_units(subject, parts[0]) + ("" if lag == "0" else f", lag {lag}")
+        label = layers.with_units(subject, parts[0]) + lag
         found |= dict.fromkeys(names, _continuous(label, parts, style, centred=anomaly))
     return found
+
+
+def _lag(lag: Any) -> str:
+    """What a label says of a lag, which is a number of steps or the text of a duration."""
+    if not isinstance(lag, str):
+        return f", lag {lag}" if lag else ""
+    hours = pd.Timedelta(lag) / pd.Timedelta(hours=1)
+    return f", lag {hours:g} h" if hours % 24 else f", lag {hours / 24:g} d"
 
 
 def _shared(
@@ -95,7 +118,7 @@ def _shared(
         colours = canvas.palette(max(names) + 1)
         return _categorical("Dominant cluster", colours, names, style)
     if content.role:
-        label = f"{content.role.capitalize()} / its maximum"
+        label = f"{content.role.capitalize()} (max. = 1)"
         return _continuous(label, parts, style, limits=(0, 1))
     alike = len({part.attrs.get("units") for part in parts}) == 1
     name = str(parts[0].attrs.get("long_name", next(iter(arrays)))) if len(parts) == 1 else ""

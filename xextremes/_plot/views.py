@@ -5,22 +5,25 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import cartopy.crs as ccrs
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
+from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
-from xextremes._plot import canvas
+from xextremes._plot import canvas, coastlines, meshes
 from xextremes._plot.places import Doubles, Place, cartesian, unwrapped
 
-LONLAT = ccrs.PlateCarree()
-_LINES = {
-    "graticule": {"color": "0.5", "linewidth": 0.3, "alpha": 0.6},
-    "borders": {"color": "0.35", "linewidth": 0.35},
-    "coastlines": {"color": canvas.INK, "linewidth": 0.5},
-}
+_LONLAT = ccrs.PlateCarree()
+# What is drawn, from the bottom up. The pale edge of coastlines shows them on the darkest cells.
+_LINES: list[tuple[str, dict[str, Any]]] = [
+    ("graticule", {"color": "0.5", "linewidth": 0.3, "alpha": 0.6}),
+    ("borders", {"color": "0.4", "linewidth": 0.35}),
+    ("coastlines", {"color": "white", "linewidth": 1.0, "alpha": 0.4}),
+    ("coastlines", {"color": canvas.INK, "linewidth": 0.45}),
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +51,18 @@ class Region:
         """Whether it takes a map of the whole world."""
         return self.is_wide and bool(np.ptp(self.lat) > 110)
 
+    @property
+    def is_cap(self) -> bool:
+        """Whether it lies around a pole."""
+        poleward = np.sign(self.middle[1]) * self.lat
+        return self.is_wide and bool(poleward.min() > -5 and poleward.max() > 60)
+
     def projection(self) -> ccrs.Projection:
         """An equal-area projection about the middle or a pole; plate carrée for wide belts."""
         lon, lat = self.middle
         if self.is_global:
             return ccrs.EqualEarth(lon)
-        if self.is_wide and (np.sign(lat) * self.lat).min() > 5 and abs(self.lat).max() > 60:
+        if self.is_cap:
             upright = 0 if np.ptp(self.lon) > 330 else lon
             return ccrs.LambertAzimuthalEqualArea(upright, 90 * np.sign(lat))
         nearest = (cartesian(self.lon, self.lat).T @ cartesian(*np.array([lon, lat]))).min()
@@ -62,13 +71,14 @@ class Region:
         return ccrs.LambertAzimuthalEqualArea(lon, lat)
 
 
-def region(places: Sequence[Place]) -> Region:
-    """The region that holds all the cells."""
-    points = np.hstack([_outline(place) for place in places])
+def _region(place: Place) -> Region:
+    points = _outline(place)
     lon, lat = points[:, np.isfinite(points).all(axis=0)]
-    margin = 0.0 if all(place.is_mesh for place in places) else 0.08
-    circles = np.ptp(lon) > 359.99 and np.diff(np.unique(lon)).max() < 100
-    return Region(lon if circles and np.ptp(lon) < 360.01 else unwrapped(lon), lat, margin)
+    # A regular grid is on one arc already, and one that circles the globe keeps its own seam.
+    circles = 350 < np.ptp(lon) <= 360 and np.diff(np.unique(lon)).max() < 10
+    return Region(
+        lon if place.order or circles else unwrapped(lon), lat, 0.0 if place.is_mesh else 0.08
+    )
 
 
 def _outline(place: Place) -> Doubles:
@@ -89,6 +99,7 @@ class View:
     features and gridliner, whose work is repeated for each panel and each pass of the layout.
     """
 
+    place: Place
     region: Region
     projection: ccrs.Projection | None
     outlines: Mapping[str, Doubles]
@@ -100,8 +111,13 @@ class View:
             return np.stack(
                 [np.where(abs(lon - west - 180) <= 180, lon, (lon - west) % 360 + west), lat]
             )
-        points = np.moveaxis(self.projection.transform_points(LONLAT, lon, lat), -1, 0)[:2]
+        points = np.moveaxis(self.projection.transform_points(_LONLAT, lon, lat), -1, 0)[:2]
         return np.where(np.isfinite(points), points, np.nan)
+
+    @cached_property
+    def mesh(self) -> meshes.Mesh:
+        """The grid in the axes' coordinates."""
+        return meshes.projected(self.place, self.project)
 
     @cached_property
     def world(self) -> Doubles:
@@ -144,43 +160,58 @@ class View:
     @cached_property
     def _graticule(self) -> tuple[dict[float, Doubles], dict[float, Doubles]]:
         """The meridians and the parallels, by their degrees."""
-        (meridians, lons), (parallels, lats) = (
-            _degrees(values, limit)
-            for values, limit in ((self.region.lon, 360), (self.region.lat, 90))
-        )
+        region = self.region
+        (lon, lat), width, height = region.middle, np.ptp(region.lon), np.ptp(region.lat)
+        # Lines reach well beyond the cells, to the corners of any frame around them.
+        reach = 2 * (max(width, height) or 2)
+        lons = np.linspace(-1, 1, 361) * min(reach, 180 - 1e-6) + lon
+        lats = np.linspace(max(lat - reach, -90), min(lat + reach, 90), 361)
+        meridians = _multiples(lons, min(max(width, height / 2), 150 if region.is_cap else 360))
+        parallels = _multiples(lats, max(height, width / 8))
         return (
-            {lon: self._line(np.array(lon), lats) for lon in meridians},
-            {lat: self._line(lons, np.array(lat)) for lat in parallels if abs(lat) < 90},
+            {at: self._line(np.array(at), lats) for at in meridians},
+            {at: self._line(lons, np.array(at)) for at in parallels if abs(at) < 90},
         )
 
     @cached_property
-    def _lines(self) -> dict[str, Doubles]:
-        gap = np.full((2, 1), np.nan)
-        parts = [
-            part for lines in self._graticule for line in lines.values() for part in (line, gap)
-        ]
-        outlines = {name: self._line(*points.T) for name, points in self.outlines.items()}
-        return {"graticule": np.hstack(parts), **outlines}
+    def _lines(self) -> dict[str, list[Doubles]]:
+        graticule = [line for lines in self._graticule for line in lines.values()]
+        outlines = {name: [self._line(*points.T)] for name, points in self.outlines.items()}
+        return {
+            name: [piece for line in lines for piece in self._pieces(line)]
+            for name, lines in {"graticule": graticule, **outlines}.items()
+        }
+
+    def _pieces(self, line: Doubles) -> list[Doubles]:
+        """The unbroken parts of a line, in view and far enough around for a wider extent."""
+        middle, reach = self.limits.mean(axis=1), 1.5 * np.ptp(self.limits, axis=1).max()
+        near = (abs(line.T - middle) < reach).all(axis=1)
+        # A stretch that leaves this area still needs its far end.
+        near = (near | np.roll(near, 1) | np.roll(near, -1)) & np.isfinite(line).all(axis=0)
+        ends = np.flatnonzero(np.diff(near, prepend=False, append=False)).reshape(-1, 2)
+        return [line.T[start:stop] for start, stop in ends if stop > start + 1]
 
     def _ticks(self, axis: int) -> dict[float, str]:
         """Where meridians cross the bottom edge (axis 0), or parallels the left one (axis 1)."""
         (low, high), (edge, far) = self.limits[axis], self.limits[1 - axis]
+        width = np.ptp(self.limits[0])
+        room = width * (0.22, 0.08)[axis] * min(1, 0.2 + 2 * self.aspect)
+        rim = (0.04 * width, 0)[axis]
         ticks: dict[float, str] = {}
         for degrees, line in self._graticule[axis].items():
             along, off = line[axis], line[1 - axis] - (edge + 0.01 * (far - edge))
             for i in np.flatnonzero(off[:-1] * off[1:] < 0):
                 at = along[i] + (along[i + 1] - along[i]) * off[i] / (off[i] - off[i + 1])
-                room = (high - low) * (0.2 * min(1, 2 * self.aspect), 0.12)[axis]
-                if low < at < high and all(abs(at - other) > room for other in ticks):
+                if low + rim < at < high - rim and all(abs(at - other) > room for other in ticks):
                     ticks[at] = _degrees_text(degrees, axis)
         return ticks
 
     def frame(self, ax: Axes, left: bool, bottom: bool) -> None:
         """Set the extent, draw the lines, and label those at the sides that are asked for."""
-        for name, line in self._lines.items():
-            ax.add_artist(Line2D(*line, label=f"_{name}", zorder=2, **_LINES[name])).set_in_layout(
-                False
-            )
+        for name, style in _LINES:
+            if name in self._lines:
+                lines = LineCollection(self._lines[name], gid=name, in_layout=False, **style)
+                ax.add_collection(lines, autolim=False)
         rectangular = self.projection is None or not self.region.is_global
         for number, (axis, shown) in enumerate(((ax.xaxis, bottom), (ax.yaxis, left))):
             ticks = self._ticks(number) if shown and rectangular else {}
@@ -190,19 +221,31 @@ class View:
         ax.set(xlim=self.limits[0], ylim=self.limits[1], aspect="equal")
 
 
-def _degrees(values: Doubles, limit: float) -> tuple[Doubles, Doubles]:
-    """Round degrees for lines in and around the values' range, and points to draw others along."""
-    low, high = values.min(), values.max()
-    span = max(high - low, 0.01)
-    step = np.diff(MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(0, span))[0]
+class Atlas:
+    """The views of one figure, each worked out once."""
+
+    def __init__(self, places: Sequence[Place], with_coastlines: bool) -> None:
+        self._regions = {place: _region(place) for place in places}
+        fine = not all(region.is_wide for region in self._regions.values())
+        self._outlines = coastlines.outlines(fine) if places and with_coastlines else {}
+        self._projections = {place: r.projection() for place, r in self._regions.items()}
+        self._views: dict[tuple[Place, Any], View] = {}
+
+    def projection(self, place: Any) -> ccrs.Projection:
+        """The projection that suits a place."""
+        return self._projections[place]
+
+    def view(self, place: Place, projection: ccrs.Projection | None) -> View:
+        """A place in a projection."""
+        new = View(place, self._regions[place], projection, self._outlines)
+        return self._views.setdefault((place, projection), new)
+
+
+def _multiples(within: Doubles, span: float) -> Doubles:
+    """Round degrees, so far apart that about four of them fall in a span."""
+    step = np.diff(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(0, span or 2))[0]
     step = step if step <= 20 else 30 if span < 200 else 60
-    reach = 4 * span
-    if limit == 90:
-        low, high = max(low - reach, -90), min(high + reach, 90)
-    else:
-        middle = (low + high) / 2
-        low, high = max(low - reach, middle - 180 + 1e-6), min(high + reach, middle + 180 - 1e-6)
-    return np.arange(np.ceil(low / step), high / step) * step, np.linspace(low, high, 361)
+    return np.arange(np.ceil(within[0] / step), within[-1] / step) * step
 
 
 def _degrees_text(degrees: float, axis: int) -> str:

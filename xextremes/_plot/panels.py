@@ -1,0 +1,132 @@
+"""Which panels a figure of maps has, their titles, and how they fill the page."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from xextremes import _options
+from xextremes._plot import canvas, layers, places
+from xextremes._plot.places import Place
+from xextremes._plot.scales import Scale
+
+MOST = 120
+_NARROWEST = 1.7  # inches, which a cluster's caption needs
+
+
+@dataclass(frozen=True)
+class Panel:
+    """One variable at a position along its other dimensions, or the variables with no place."""
+
+    names: tuple[str, ...]
+    place: Place | None
+    at: Mapping[Hashable, int]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The panels that stand side by side for each entry of the leading dimension."""
+
+    content: layers.Content
+    lead: Hashable | None
+    abreast: list[Panel]
+
+    @property
+    def entries(self) -> int:
+        """The length of the leading dimension."""
+        return self.content.source.sizes.get(self.lead, 1)
+
+    @property
+    def count(self) -> int:
+        """The number of panels."""
+        return self.entries * len(self.abreast)
+
+    @property
+    def places(self) -> list[Place]:
+        """The different places of the cells."""
+        return list(dict.fromkeys(panel.place for panel in self.abreast if panel.place))
+
+    def panels(self) -> list[Panel]:
+        """All panels, in reading order."""
+        if self.count > MOST:
+            dim = self.lead or next(iter(self.abreast[0].at), "...")
+            raw = "" if self.content.role else "; raw data must be fitted first, with skmeans(k)"
+            raise ValueError(
+                f"these maps would have {self.count:,} panels, and the limit is {MOST}; select "
+                f"some, as in .isel({dim}=[0, 1]), or use plot.heatmap(){raw}"
+            )
+        if self.lead is None:
+            return self.abreast
+        return [
+            Panel(panel.names, panel.place, {self.lead: entry, **panel.at})
+            for entry in range(self.entries)
+            for panel in self.abreast
+        ]
+
+    def title(self, panel: Panel, inches: float) -> str:
+        """The cluster's caption, above what tells this panel from the cluster's others."""
+        content = self.content
+        named = panel.names if len(content.arrays) > 1 and panel.place else ()
+        details = [*named, *(content.entry(dim, panel.at) for dim in panel.at if dim != self.lead)]
+        head = [] if self.lead is None else [content.entry(self.lead, panel.at)]
+        return "\n".join(head + textwrap.wrap(", ".join(details), int(16 * inches)))
+
+
+def plan(content: layers.Content) -> Plan:
+    """A panel for each variable and each entry of the dimensions that are not in space."""
+    lead, sizes = content.lead, content.source.sizes
+    found: dict[tuple[Hashable, ...], Place | None] = {}
+    abreast, nowhere = [], []
+    for name, array in content.arrays.items():
+        if array.dims not in found:
+            new = places.locate(array, content.lead)  # Levels or none, a grid is one place.
+            same = [old for old in found.values() if old and new and old.dims == new.dims]
+            found[array.dims] = same[0] if same else new
+        if (place := found[array.dims]) is None:
+            nowhere.append(name)
+            continue
+        others = [dim for dim in array.dims if dim not in place.dims]
+        if lead is None and others and not content.role:
+            lead = others[0]
+        others = [dim for dim in others if dim != lead]
+        for at in np.ndindex(*(sizes[dim] for dim in others)):
+            abreast.append(Panel((name,), place, dict(zip(others, at, strict=True))))
+    # Composites have a scale each, so they cannot share a panel.
+    strips = [(name,) for name in nowhere] if content.role == "composite" else [tuple(nowhere)]
+    return Plan(content, lead, abreast + [Panel(names, None, {}) for names in strips if names])
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The rows and columns of a new figure, its size, and the width of a panel in inches."""
+
+    rows: int
+    columns: int
+    size: canvas.Size
+    inches: float
+
+
+def layout(plan: Plan, aspect: float, col_wrap: int | None, keys: Sequence[Scale]) -> Layout:
+    """Fill a page's width with panels whose height over width is ``aspect``, and their keys."""
+    width, bars_below = len(plan.abreast), len(keys) > 1
+
+    def flaw(columns: int) -> float:
+        rows = -(-plan.count // columns)
+        shape = rows * (aspect + 0.15) / columns
+        return abs(np.log(shape / 0.6)) + 2 * (rows * columns / plan.count - 1)
+
+    if col_wrap is None:  # A cluster's panels stay in one row, if there are several clusters.
+        step = width if plan.entries > 1 else 1
+        col_wrap = width if bars_below else min(range(step, plan.count + 1, step), key=flaw)
+    columns = min(_options.whole("col_wrap", col_wrap), plan.count)
+    rows = -(-plan.count // columns)
+    side, foot = (0.5, 0.9) if bars_below else (1.2, 0.25)
+    if names := keys[0].classes.values():
+        side = 0.5 + (0.6 + canvas.length(names)) * canvas.beside(len(names))["ncols"]
+    inches = max(min((canvas.WIDTH - side) / columns - 0.1, 3.4 / aspect), _NARROWEST)
+    head = 0.45 if width > 1 else 0.3
+    size = (columns * (inches + 0.1) + side, rows * (inches * aspect + head) + foot)
+    return Layout(rows, columns, size, inches)
