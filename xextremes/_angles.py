@@ -123,6 +123,11 @@ class Angles:
         """The events as unit vectors."""
         return self._measured[0]
 
+    @property
+    def event_lengths(self) -> Doubles:
+        """The weighted Euclidean lengths of the angles, which are 1 under the default norm."""
+        return self._measured[1]
+
     def combined(self, coefficients: Doubles) -> list[Any]:
         """Each field's part of some combinations (rows) of the unit angles, as dask arrays.
 

@@ -30,9 +30,9 @@ _MAX_SWEEPS = 500
 _REHEAT_EVERY = 5  # trials
 _COOLING_SWEEPS = 20
 _HEAT = 0.5  # the highest temperature, as a share of the objective
-_MELTED = 0.25  # a sweep that moves this share of the events is too hot to be of use
+_MELTED = 0.4  # a sweep that moves this share of the events is too hot to be of use
 _BORDER = 0.03  # an event that would lose less by a move is near a border
-_LOOSE, _TIGHT = 3e-3, 1e-7  # how closely k-components' coefficients settle
+_LOOSE, _TIGHT = 1e-2, 1e-6  # how closely k-components' coefficients settle
 
 
 class Problem(NamedTuple):
@@ -250,6 +250,18 @@ def _copy(source: Partition, target: Partition) -> None:
 
 
 @kernel
+def _differ(left: Partition, right: Partition) -> bool:
+    """Whether the partitions differ in more than the numbering of their clusters."""
+    match = np.empty(left.lengths.size, np.int64)
+    for i in range(left.labels.size):
+        match[left.labels[i]] = right.labels[i]
+    strays = 0
+    for i in range(left.labels.size):
+        strays += match[left.labels[i]] != right.labels[i]
+    return strays > 0
+
+
+@kernel
 def advance(
     problem: Problem,
     best: Partition,
@@ -273,7 +285,7 @@ def advance(
         _add(best.sums, best.labels[i], best.coefficients[i], problem.rows, i)
         best.sizes[best.labels[i]] += 1
     _score(problem, best)
-    work = _polish(problem, best, noise, _LOOSE)
+    work = _polish(problem, best, noise, _TIGHT)
     score = _score(problem, best)
     for _ in range(max_trials):
         if work >= max_work:
@@ -286,9 +298,10 @@ def advance(
             work += _swap(problem, trial, int(_uniform(random) * k), int(_uniform(random) * m))
         work += _polish(problem, trial, noise, _LOOSE)
         reached = _score(problem, trial)
+        if problem.principal and reached > score - m * _LOOSE**2 and _differ(best, trial):
+            work += _polish(problem, trial, noise, _TIGHT)
+            reached = _score(problem, trial)
         if reached > score + MARGIN:
             score = reached
             _copy(trial, best)
-    if problem.principal:
-        work += _polish(problem, best, noise, _TIGHT)
-    return _score(problem, best), work
+    return score, work

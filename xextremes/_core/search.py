@@ -12,13 +12,9 @@ import scipy.linalg
 from xextremes._core import moves
 from xextremes._core.blas import single_blas
 from xextremes._core.geometry import Doubles, Geometry, Integers, check_count, nearest
+from xextremes._core.run import Run
 
 RUNS = 4
-_WORK = 1e8  # a run's budget on a small problem, in units of about a nanosecond
-_WORK_PER_PAIR = 1e4  # and on a larger one, for each pair of an event and a cluster
-_ROUNDS = 10  # the budget is spent in about this many rounds
-_TRIALS_PER_CLUSTER = 6  # in one round
-_MERGE_ABOVE, _MERGED = 2048, 768  # more events are first searched as this many groups
 
 
 @dataclass(frozen=True)
@@ -64,68 +60,31 @@ def search(
     start = None if init is None else init[counted]
     seeds = np.random.SeedSequence(seed).spawn(1 if effort == 0 and init is not None else RUNS)
 
-    def begin(index: int) -> _Run:
-        rng = np.random.default_rng(seeds[index])
-        labels = start if index == 0 else None
-        return _begin(used, weights[counted], k, labels, effort, principal, rng)
-
+    runs = [
+        Run(
+            used,
+            weights[counted],
+            k,
+            None if index else start,
+            principal,
+            np.random.default_rng(own),
+        )
+        for index, own in enumerate(seeds)
+    ]
     with single_blas(), ThreadPoolExecutor(min(len(seeds), threads)) as pool:
-        runs = list(pool.map(begin, range(len(seeds))))
         _race(runs, effort, pool.map, report)
         leaders = _leaders(runs)
         labels = np.zeros(len(geometry), np.int64)
-        labels[counted] = leaders[0].best.labels
+        labels[counted] = leaders[0].labels
         return _solution(geometry, weights, labels, k, principal, len(runs), len(leaders))
 
 
-class _Run:
-    """One line of search, with its own random numbers."""
-
-    def __init__(
-        self,
-        geometry: Geometry,
-        weights: Doubles,
-        labels: Integers,
-        k: int,
-        principal: bool,
-        rng: np.random.Generator,
-    ) -> None:
-        m, width = geometry.rows.shape
-        self.problem = moves.Problem(
-            geometry.rows, geometry.gram, weights / weights.mean(), principal
-        )
-        self.best, self.trial = (
-            moves.Partition(
-                labels.astype(np.int64),
-                self.problem.weights.copy(),
-                np.empty((k, width)),
-                np.empty(k),
-                np.empty(k, np.int64),
-                np.empty(m, bool),
-            )
-            for _ in range(2)
-        )
-        self.random = rng.integers(2**63, size=1, dtype=np.uint64)
-        self.noise = rng.exponential(size=m + 4096)
-        self.budget = max(_WORK, _WORK_PER_PAIR * m * k) * (2 if principal else 1)
-        self.trials = _TRIALS_PER_CLUSTER * k
-        self.score, self.work = -np.inf, 0.0
-
-    def advance(self, effort: float) -> None:
-        """Do one round, short enough for Ctrl-C to be heard after it."""
-        limit = min(effort * self.budget - self.work, self.budget / _ROUNDS, 5e8)
-        self.score, work = moves.advance(
-            self.problem, self.best, self.trial, self.random, self.noise, self.trials, limit
-        )
-        self.work += work
-
-
-def _leaders(runs: list[_Run]) -> list[_Run]:
+def _leaders(runs: list[Run]) -> list[Run]:
     top = max(run.score for run in runs)
-    return [run for run in runs if run.score >= top - moves.MARGIN * len(run.best.labels) / 10]
+    return [run for run in runs if run.score >= top - moves.MARGIN * len(run.labels) / 10]
 
 
-def _race(runs: list[_Run], effort: float, each: Callable, report: Callable[[float], None]) -> None:
+def _race(runs: list[Run], effort: float, each: Callable, report: Callable[[float], None]) -> None:
     """Advance the runs until the budget is spent, or they agree on a score that has stood."""
     record, stood = -np.inf, 0
     while True:
@@ -139,63 +98,6 @@ def _race(runs: list[_Run], effort: float, each: Callable, report: Callable[[flo
         if spent >= effort * runs[0].budget or stood >= patience:
             return
         report(spent / (effort * runs[0].budget))
-
-
-def _begin(
-    geometry: Geometry,
-    weights: Doubles,
-    k: int,
-    labels: Integers | None,
-    effort: float,
-    principal: bool,
-    rng: np.random.Generator,
-) -> _Run:
-    if labels is not None:
-        labels = _fill_empty(geometry, weights, labels, k)
-    elif len(geometry) > _MERGE_ABOVE and k <= _MERGED // 8:
-        # A group of like events acts as one heavy event, so the coarse structure is found at a
-        # cost that does not grow with the number of events.
-        common = rng.choice(len(geometry), _MERGED, replace=False)
-        groups = _around(geometry, np.union1d(common, _spread(geometry, weights, 2 * k, rng)))
-        run = _begin(*geometry.merged(groups, weights), k, None, effort, principal, rng)
-        while run.work < min(effort, 4) * run.budget:
-            run.advance(effort)
-        labels = run.best.labels[groups]
-    else:
-        labels = _around(geometry, _spread(geometry, weights, k, rng))
-    return _Run(geometry, weights, labels, k, principal, rng)
-
-
-def _spread(geometry: Geometry, weights: Doubles, k: int, rng: np.random.Generator) -> Integers:
-    """k events far from each other, drawn as in k-means++."""
-    closest, chosen = np.full(len(geometry), -1.0), np.empty(k, np.int64)
-    for cluster in range(k):
-        odds = weights * np.maximum(1 - closest, 1e-13)
-        odds[chosen[:cluster]] = 0
-        chosen[cluster] = rng.choice(len(odds), p=odds / odds.sum())
-        closest = np.maximum(closest, geometry.between(chosen[cluster : cluster + 1])[0])
-    return chosen
-
-
-def _around(geometry: Geometry, centres: Integers) -> Integers:
-    """The position in ``centres`` of the one nearest to each event."""
-    labels, step = np.empty(len(geometry), np.int64), 512
-    for start in range(0, len(geometry), step):
-        among = slice(start, start + step)
-        labels[among] = nearest(geometry.between(centres, among))
-    labels[centres] = np.arange(len(centres))
-    return labels
-
-
-def _fill_empty(geometry: Geometry, weights: Doubles, labels: Integers, k: int) -> Integers:
-    """Give each empty cluster the event that fits its own cluster worst."""
-    labels = labels.copy()
-    for empty in np.setdiff1d(np.arange(k), labels):
-        present, own, sizes = np.unique(labels, return_inverse=True, return_counts=True)
-        cosines = geometry.cosines((labels == present[:, None]) * weights)[0]
-        fit = np.where(sizes[own] > 1, cosines[own, np.arange(len(own))], np.inf)
-        labels[nearest(-fit[:, None])] = empty
-    return labels
 
 
 def _coefficients(
