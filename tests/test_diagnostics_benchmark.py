@@ -1,0 +1,9 @@
+from benchmarks import diagnostics
+
+
+def test_every_study_prints_its_table(capsys, monkeypatch):
+    monkeypatch.setattr(diagnostics, "EFFORT", 0.005)
+    diagnostics.main(["--runs", "1"])
+    rows = {line.split(" | ")[0][2:]: line for line in capsys.readouterr().out.splitlines()}
+    assert {"all", *diagnostics.WITHOUT_CLUSTERS, *diagnostics.NULLS, "independent"} <= set(rows)
+    assert rows["independent noise, 30 cells"].endswith("| 0.0 % | 0.0 % |")
