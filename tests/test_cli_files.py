@@ -95,7 +95,8 @@ def test_members_that_are_split_in_their_own_ways(command, label):
     assert set(xr.load_dataset("fit.nc").member.values) == {"r1", "r2"}
     command.fails("cluster 0.nc 1.nc 2.nc -k 3", "0.nc", "--dim member,time")
     command.fails("cluster 0.nc 1.nc -k 3 --dim member,time", "0.nc", "1.nc", "400", "250")
-    command("classify 0.nc --fit fit.nc --reference 0.nc 1.nc 2.nc")
+    command("classify 2.nc 1.nc 0.nc --fit fit.nc --reference 0.nc 1.nc 2.nc -o new.nc")
+    np.testing.assert_array_equal(*(xr.load_dataset(name).label for name in ("fit.nc", "new.nc")))
 
 
 @pytest.mark.parametrize("shape", [{}, {"run": 1}])
