@@ -104,19 +104,20 @@ def coverage(runs: int, seed: int) -> Rows:
         "prototypes, limit",
     ]
     cases = {
-        "independent": (1, None),
-        f"storms of {STORM} steps": (STORM, None),
-        f"storms of {STORM} steps, `block=1`": (STORM, 1),
+        "independent": (1, {}),
+        f"storms of {STORM} steps": (STORM, {}),
+        f"storms of {STORM} steps, `block=1`": (STORM, {"block": 1}),
+        "independent, `rerank=False`": (1, {"rerank": False}),
     }
     hits: dict[str, list] = {name: [] for name in cases}
     for run in range(runs):
         model, long = Design("coverage", partial(sparse, 6, 3), 3, 400_000).sample(seed, run)
         truths = long.extremes.skmeans(3, effort=0), model.spectral_measure()
         sample = model.simulate(5000, seed=seed * runs + run).values
-        for name, (length, block) in cases.items():
+        for name, (length, options) in cases.items():
             # A running maximum makes storms last, and leaves the law of a step's ranks as it is.
             data = table(ndimage.maximum_filter1d(sample, length, axis=0, mode="wrap"))
-            found = data.extremes.stability(3, block=block, effort=EFFORT)
+            found = data.extremes.stability(3, effort=EFFORT, **options)
             hits[name].append([share for truth in truths for share in _covered(found, truth)])
     for name, shares in hits.items():
         yield [name, *map(percent, np.transpose(shares))]
@@ -147,9 +148,9 @@ def rejections(runs: int, seed: int) -> Rows:
 
 STUDIES = {
     "k": (k_rates, 100),
-    "false-alarms": (false_alarms, 50),
-    "coverage": (coverage, 100),
-    "null": (rejections, 400),
+    "false-alarms": (false_alarms, 40),
+    "coverage": (coverage, 60),
+    "null": (rejections, 300),
 }
 
 

@@ -247,6 +247,7 @@ class Extremes:
         n_resamples: int = 200,
         block: int | Duration | None = None,
         level: float = 0.95,
+        rerank: bool = True,
         method: Literal["skmeans", "kpc"] = "skmeans",
         seed: int = 0,
         effort: float = 1,
@@ -254,21 +255,24 @@ class Extremes:
     ) -> xr.Dataset:
         """Fit k clusters to raw data, and bootstrap the fit in blocks of time.
 
-        Blocks are drawn with replacement, each with all its events. Every draw is clustered
-        anew and matched one to one with the fit, by the cosines of the prototypes. The ranks,
-        the threshold and k are held fixed, so the intervals leave out their uncertainty.
+        Blocks of steps are drawn with replacement. Every resample is ranked, selected and
+        clustered anew, and matched one to one with the fit by the cosines of the prototypes.
+        The options, k, the masked cells and any ``reference`` are held fixed.
 
         Parameters
         ----------
         k : int
             The number of clusters.
         n_resamples : int
-            The number of draws.
+            The number of draws. Those with fewer than k distinct directions are left out.
         block : int or duration
             The length of a block, in steps or as in "30D"; by default the cube root of the
             number of steps. Make it several times as long as a storm. 1 draws single steps.
         level : float
             The nominal coverage of the percentile intervals, for one cell at a time.
+        rerank : bool
+            False also holds the ranks and the events fixed. That is much faster on large grids,
+            but the prototypes' intervals are then too narrow, and the probabilities' too wide.
         method : {"skmeans", "kpc"}
             How to cluster.
         seed, effort
@@ -279,7 +283,7 @@ class Extremes:
         Dataset
             The fit, with ``{name}_lower`` and ``{name}_upper`` for each variable and for
             ``probability``, and ``jaccard``: the mean overlap of each cluster with its match,
-            among the events drawn, from 0 to 1.
+            among the events that both have, from 0 to 1.
 
         Examples
         --------
@@ -292,7 +296,7 @@ class Extremes:
         from xextremes._stability import stability
 
         how = Method(method, seed, effort)
-        return stability(self._data, k, how, n_resamples, block, level, options)
+        return stability(self._data, k, how, n_resamples, block, level, rerank, options)
 
     @takes_options(Keywords, without=("n_events", "threshold"))
     def sensitivity(

@@ -40,7 +40,7 @@ def radii(
     norm: float,
 ) -> margins.Tally:
     """The block's share of the radii (resample, step)."""
-    y, w = _flat(block), margins.flat_weights(weights, block)
+    y, w = by_cell(block), margins.flat_weights(weights, block)
     power = np.zeros((len(resamples), len(y)))
     for cycle, rows in enumerate(cycles):
         part = np.zeros((len(resamples), len(rows)))
@@ -59,24 +59,23 @@ def events(
     steps: Sequence[Integers],
 ) -> list[Doubles]:
     """Each resample's Y at its own steps, as rows whose plain inner product is the weighted one."""
-    y, wanted = _flat(block), np.concatenate(steps)
-    owner = np.repeat(np.arange(len(steps)), [len(own) for own in steps])
-    found = np.zeros((y.shape[1], len(wanted)))
+    y, sizes = by_cell(block), [len(own) for own in steps]
+    found = np.zeros((y.shape[1], sum(sizes)))
     for cycle, rows in enumerate(cycles):
-        place = np.full(len(y), -1)
-        place[rows] = np.arange(len(rows))
-        _take_turned(y, rows, turns(keys, resamples, cycle), owner, place[wanted], found)
+        _take_turned(y, rows, turns(keys, resamples, cycle), *pairs(steps, rows, len(y)), found)
     found *= np.sqrt(margins.flat_weights(weights, block))[:, None]
-    return np.split(found.T, np.cumsum([len(own) for own in steps])[:-1])
+    return np.split(found.T, np.cumsum(sizes)[:-1])
 
 
-def products(*arguments: Any, **keywords: Any) -> Doubles:
-    """The inner products of each resample's `events`, flat and end to end."""
-    found = events(*arguments, **keywords)
-    return np.concatenate([(rows @ rows.T).ravel() for rows in found])
+def pairs(steps: Sequence[Integers], rows: Integers, n: int) -> tuple[Integers, Integers]:
+    """For the resamples' steps end to end: the resample, and the place in ``rows`` or -1."""
+    place = np.full(n, -1)
+    place[rows] = np.arange(len(rows))
+    owner = np.repeat(np.arange(len(steps)), [len(own) for own in steps])
+    return owner, place[np.concatenate(steps)]
 
 
-def _flat(block: Doubles) -> Doubles:
+def by_cell(block: Doubles) -> Doubles:
     """The block as (step, cell), with each cell contiguous."""
     return np.require(block.reshape(len(block), -1), float, ["F", "W"])
 

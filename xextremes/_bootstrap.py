@@ -1,0 +1,165 @@
+"""The two bootstraps of a fit: with each resample ranked again, or with the ranks fixed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from xextremes import _fields, _held, _results, _spectral
+from xextremes._angles import Angles
+from xextremes._blocks import engine as blocks
+from xextremes._blocks import staging
+from xextremes._core import recounts, resampling
+from xextremes._core.geometry import Doubles, Integers
+from xextremes._core.resampling import Refit
+from xextremes._core.search import Solution
+from xextremes._inputs import Input
+from xextremes._options import Options
+from xextremes._reselect import Selector
+
+# New ranks move a radius little: only this many times the selected steps, the largest, can enter.
+_CANDIDATES, _SPARE = 3, 200
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A fit and its events' steps; each step's block, and how often resamples draw each block."""
+
+    fit: xr.Dataset
+    steps: Integers
+    block: Integers
+    counts: NDArray[np.uint8]
+    solve: Callable[..., Solution]
+    ends: tuple[float, float]
+    report: Callable[[float], None]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The refits that could be made, and each field's bounds (end, cluster, *cells)."""
+
+    refits: list[Refit]
+    fields: Sequence[_fields.Field]
+    bounds: list[Doubles]
+
+
+def with_fixed_ranks(plan: Plan, angles: Angles, base: Solution) -> Outcome:
+    """Weight the fit's own events, so that their inner products serve every resample."""
+    found, total = [], plan.counts.shape[1]
+    for counts in plan.counts.T:
+        weights = counts[plan.block[plan.steps]].astype(float)
+        found.append(
+            resampling.refit(angles.geometry, weights, base.cosines, base.labels, plan.solve)
+        )
+        plan.report(len(found) / total)
+    refits, k = _usable(found, len(base.cosines)), len(base.cosines)
+    by_cluster = [
+        _bounds(plan, angles.combined(np.array([r.of(c) for r in refits])), angles, 1)
+        for c in range(k)
+    ]
+    bounds = [np.concatenate(parts, axis=1) for parts in zip(*by_cluster, strict=True)]
+    return Outcome(refits, angles.fields, bounds)
+
+
+def with_new_ranks(plan: Plan, source: Input, options: Options) -> Outcome:
+    """Rank, select and cluster each resample as the data were."""
+    held = _held.hold(source, replace(options, margins="pareto"), _results.weights(plan.fit))
+    prototypes = [field.pack(plan.fit.variables, ["cluster"]) for field in held.fields]
+    k, labels = plan.fit.sizes["cluster"], np.full(source.n_steps, -1)
+    labels[plan.steps] = plan.fit["label"].values
+    batches, found = [], []
+    for batch in _selected(plan, held, Selector.of(source, options), options):
+        batches.append(batch)
+        rows = partial(recounts.rows, batch=batch)
+        wholes = held.geometries(rows, prototypes, [k + len(own) for own in batch.steps])
+        for (whole, lengths), steps, counts in zip(
+            wholes, batch.steps, batch.counts.T, strict=True
+        ):
+            events, weights = np.arange(k, len(whole)), counts[plan.block[steps]].astype(float)
+            to_base = whole.between(np.arange(k), slice(k, None))
+            refit = resampling.refit(
+                whole.subset(events), weights, to_base, labels[steps], plan.solve
+            )
+            # From here on, coefficients combine the events' Y rather than their unit vectors.
+            found.append(refit and replace(refit, coefficients=refit.coefficients / lengths[k:]))
+            plan.report(len(found) / plan.counts.shape[1])
+    refits = _usable(found, k)
+
+    length, combine = k * len(refits), partial(_prototypes, batches=batches, refits=found, k=k)
+    size = staging.setting("block-size") * source.n_steps // length
+    narrow = [staging.by_cells(y, 1, held.engine, size=size) for y in held.arrays]
+    arrays = [blocks.each(combine, y, length=length) for y in narrow]
+    return Outcome(refits, held.fields, _bounds(plan, arrays, held, k))
+
+
+def _selected(
+    plan: Plan, held: _held.Held, selector: Selector, options: Options
+) -> Iterator[recounts.Batch]:
+    """The resamples in batches, each with its distinct events."""
+    m = _spectral.planned_events(options, len(held.steps))
+    m = m or int((held.radius >= selector.threshold).sum())
+    largest = np.argsort(-held.radius.astype(np.float32), kind="stable")
+    candidates = held.steps[np.sort(largest[: max(_CANDIDATES * m, m + _SPARE)])]
+
+    def select(steps: Integers, radius: Doubles, counts: NDArray[np.uint8]) -> Integers:
+        copies = np.repeat(np.arange(len(steps)), counts[plan.block[steps]])
+        wanted = _spectral.planned_events(options, int(counts[plan.block[held.steps]].sum()))
+        if not len(copies):
+            return steps
+        wanted = wanted and min(wanted, len(copies))
+        return np.unique(steps[copies][selector.select(radius[copies], steps[copies], wanted)[0]])
+
+    for columns in held.batches(plan.counts.shape[1], len(candidates)):
+        counts = plan.counts[:, columns]
+        drawn = [candidates[own[plan.block[candidates]] > 0] for own in counts.T]
+        batch = recounts.Batch(counts, plan.block, held.groups, options.margins == "frechet", drawn)
+        tally = held.engine.sum(
+            "", held.tasks(partial(recounts.radii, batch=batch, norm=options.norm))
+        )
+        radii = np.split(tally.bounds(1.0)[0], np.cumsum([len(own) for own in drawn])[:-1])
+        yield replace(batch, steps=list(map(select, drawn, radii, counts.T)))
+
+
+def _usable(found: Sequence[Refit | None], k: int) -> list[Refit]:
+    refits = [refit for refit in found if refit is not None]
+    if 2 * len(refits) <= len(found):
+        raise ValueError(
+            f"{len(found) - len(refits)} of the {len(found)} resamples have fewer than k={k} "
+            "distinct directions; lower k, or keep more events with a lower quantile"
+        )
+    return refits
+
+
+def _prototypes(
+    block: Doubles, batches: Sequence[recounts.Batch], refits: Sequence[Refit | None], k: int
+) -> Doubles:
+    """A block's part of the k prototypes of every refit, one refit after another."""
+    ys = (y for batch in batches for y in recounts.standardize(block, batch))
+    parts = [
+        np.array([refit.of(cluster) for cluster in range(k)]) @ y
+        for y, refit in zip(ys, refits, strict=True)
+        if refit is not None
+    ]
+    return np.concatenate(parts).reshape(-1, *block.shape[1:])
+
+
+def _bounds(plan: Plan, arrays: Sequence[Any], on: Angles | _held.Held, k: int) -> list[Doubles]:
+    """Each field's quantiles of lazy unit prototypes, of which every resample has k rows."""
+    lengths, norm = np.ones(len(arrays[0])), float(plan.fit.attrs["norm"])
+    if norm != 2:
+        lengths = _held.radii(arrays, on.weights, norm, on.engine).bounds(1.0)[0]
+    quantiles = partial(_quantiles, lengths=lengths, ends=plan.ends, k=k)
+    parts = [blocks.each(quantiles, array, length=2 * k) for array in arrays]
+    return [p.reshape(2, k, *p.shape[1:]) for p in staging.load("Intervals", parts, on.engine)]
+
+
+def _quantiles(block: Doubles, lengths: Doubles, ends: tuple[float, float], k: int) -> Doubles:
+    scaled = block.reshape(len(block), -1) / lengths[:, None]
+    found = np.quantile(scaled.reshape(len(block) // k, -1), ends, axis=0)
+    return found.reshape(2 * k, *block.shape[1:])

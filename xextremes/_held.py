@@ -1,0 +1,109 @@
+"""The standardised data, ranked once and held in blocks for resamples to draw on."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xextremes import _clock, _fields, _ranking
+from xextremes._blocks import engine as blocks
+from xextremes._blocks import staging
+from xextremes._core import geometry, margins
+from xextremes._core.geometry import Doubles, Geometry, Integers
+from xextremes._inputs import Input
+from xextremes._options import Options
+
+_BATCH = 2**22  # numbers that a task returns for the resamples that share a pass
+
+
+@dataclass(frozen=True)
+class Held:
+    """Each field's Y and cell weights, and the steps that have data.
+
+    ``groups`` list the steps that were ranked together, in time order, one pooled member after
+    another. ``radius`` is along ``steps``.
+    """
+
+    fields: Sequence[_fields.Field]
+    arrays: Sequence[Any]
+    weights: Sequence[Doubles | None]
+    groups: list[Integers]
+    steps: Integers
+    radius: Doubles
+    n_cells: int
+    engine: blocks.Engine
+
+    def tasks(self, function: Callable[..., Any], extras: Sequence[Any] = ()) -> list[Any]:
+        """Call ``function(block, weights, extra)`` on every block; ``extras`` are by field."""
+        return blocks_of(function, self.arrays, self.weights, extras)
+
+    def batches(self, count: int, m: int) -> list[range]:
+        """Resamples of about m rows each, in runs that fit one pass over the blocks."""
+        n, d = len(self.arrays[0]), self._width()
+        size = max(1, min(_BATCH // max(n, m * min(m, d)), 2 * n // m))
+        return [range(start, min(start + size, count)) for start in range(0, count, size)]
+
+    def geometries(
+        self, rows: Callable[..., list[Doubles]], extras: Sequence[Any], sizes: Sequence[int]
+    ) -> Iterator[tuple[Geometry, Doubles]]:
+        """The directions and lengths of each resample, of which ``rows`` gives a block's part."""
+        if self._width() > max(sizes):
+            sums = self.engine.sum("", self.tasks(partial(_products, rows=rows), extras))
+            for size, flat in zip(
+                sizes, np.split(sums, np.cumsum(np.square(sizes))[:-1]), strict=True
+            ):
+                yield geometry.from_products(flat.reshape(size, size))
+        else:
+            for parts in zip(*self.engine.compute("", self.tasks(rows, extras)), strict=True):
+                yield geometry.from_vectors(np.hstack(parts))
+
+    def _width(self) -> int:
+        return sum(math.prod(array.shape[1:]) for array in self.arrays)
+
+
+def hold(source: Input, options: Options, weights: Mapping[str, xr.Variable]) -> Held:
+    """Rank the data. ``weights`` are the scaled ones of their spectral result."""
+    with _ranking.ranked(source, options, weights, keeps=source.n_steps) as ranked:
+        arrays = staging.hold("Ranking", ranked.standardized(), ranked.engine)
+    on_cells = [field.pack_weights(weights) for field in ranked.fields]
+    tally = radii(arrays, on_cells, options.norm, ranked.engine)
+    clock = _clock.clock(source.data, source.dims)
+    order = np.lexsort((clock.ticks, clock.members))
+    groups = [order := order[tally.present[order]]]
+    if options.groupby is not None:
+        codes, known = pd.factorize(source.group_labels(options.groupby)[order])
+        groups = [order[codes == code] for code in range(len(known))]
+    steps = np.flatnonzero(tally.present)
+    radius = tally.bounds(1.0)[0][steps]
+    quiet = blocks.Engine(ranked.engine.lazy, progress=False)  # The caller counts resamples.
+    return Held(ranked.fields, arrays, on_cells, groups, steps, radius, int(tally.cells), quiet)
+
+
+def radii(
+    arrays: Sequence[Any], weights: Sequence[Doubles | None], norm: float, engine: blocks.Engine
+) -> margins.Tally:
+    """The norms of rows that are given field by field, in blocks."""
+    return engine.sum("Radii", blocks_of(partial(margins.radii, norm=norm), arrays, weights))
+
+
+def blocks_of(
+    function: Callable[..., Any], arrays: Sequence[Any], *on_cells: Sequence[Any]
+) -> list[Any]:
+    """A call for every block of every field, with its part of each of the values on cells."""
+    return [
+        task
+        for array, *values in zip(arrays, *filter(len, on_cells), strict=True)
+        for task in blocks.tasks(function, array, *(staging.along_cells(v, array) for v in values))
+    ]
+
+
+def _products(*operands: Any, rows: Callable[..., list[Doubles]]) -> Doubles:
+    """Each resample's inner products, flat and end to end."""
+    return np.concatenate([(own @ own.T).ravel() for own in rows(*operands)])
