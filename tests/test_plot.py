@@ -178,6 +178,7 @@ def test_charts_draw_into_a_subfigure(fit, method):
         (lambda fit: fit.extremes.plot(colormap="jet"), AttributeError, "colormap"),
         (lambda fit: fit.extremes.plot(projection="Robinson"), TypeError, "cartopy.crs"),
         (lambda fit: fit.extremes.plot(col_wrap=0), ValueError, "col_wrap"),
+        (lambda fit: fit.extremes.plot(ax=Figure().gca(), col_wrap=2), ValueError, "new figure"),
         (lambda fit: fit.extremes.plot(ax="left"), TypeError, "Axes"),
         (lambda fit: fit.extremes.plot(ax=Figure().subplots(2)), ValueError, "3 panels.*holds 2"),
         (lambda fit: fit.isel(cluster=[]).extremes.plot(), ValueError, "'cluster' is empty"),
@@ -249,7 +250,13 @@ def test_timelines(data, fit):
     ax = saved(spec.extremes.plot()).axes[0]
     np.testing.assert_array_equal(ax.collections[0].get_offsets()[:, 1], spec.radius)
     assert ax.lines[0].get_ydata()[0] == spec.threshold
-    assert spec.isel(event=0).extremes.plot.maps().axes[0].get_title().startswith("time 200")
+    assert spec.isel(event=0).extremes.plot.maps().axes[0].get_title().startswith("200")
+
+
+def test_captions_count_the_events_that_are_drawn(fit):
+    part = fit.isel(event=np.flatnonzero(fit.label == 1)[:2])
+    labels = texts(part.extremes.plot.timeline().axes[0].get_yticklabels())
+    assert labels == ["Cluster 0: 0 events", "Cluster 1: 2 events", "Cluster 2: 0 events"]
 
 
 def dates(start, calendar):

@@ -270,7 +270,7 @@ def test_real_files_have_their_peak_in_its_place(shared, pattern):
     figure = fit.extremes.plot()
     array = next(array for array in fit.values() if array.attrs.get("xextremes_role"))
     peak = array.isel(array.argmax(...))
-    lon, lat = (next(peak[n] for n in peak.coords if n[:3] == axis) for axis in ("lon", "lat"))
+    lon, lat = (peak.coords.get(n[:3], peak.coords.get(n)) for n in ("longitude", "latitude"))
     ax = figure.axes[0]
     artist, point = ax.collections[0], ax.projection.transform_point(lon.item(), lat.item(), LONLAT)
     if isinstance(artist, QuadMesh):

@@ -79,7 +79,9 @@ def seasonality(
         ):
             bars = canvas.styled(Patch, style, color=colour, label=caption)
             one.bar(range(1, 13), heights, bottom=top - heights, **bars)
-        one.set_xticks(range(1, 13), _MONTHS)
+        narrow = (ax is not None or figsize is not None) and canvas.inches(one) < 4.5
+        names = [name[0] if narrow else name for name in _MONTHS]
+        one.set_xticks(range(1, 13), names, **canvas.text())
         one.set_ylim(0, 1.05 * max(1, counts.sum(axis=0).max()))
         one.locator_params(axis="y", integer=True)
         canvas.name_axes(one, "", "Number of events")
@@ -100,8 +102,11 @@ def _clusters(result: xr.Dataset) -> tuple[list[str], NDArray, NDArray[np.intp]]
     numbers = np.atleast_1d(result["cluster"].values)
     if not len(numbers):
         raise ValueError("there is nothing to draw: the selection along 'cluster' is empty")
-    captions = [layers.caption(result, {"cluster": i}) for i in range(len(numbers))]
     matches = np.atleast_1d(result["label"].values)[:, None] == numbers
+    if not np.array_equal(np.ravel(result.get("n_events", 0)), counts := matches.sum(axis=0)):
+        # Events were selected, so the fit's own shares and counts are not what is drawn.
+        result = xr.Dataset({"n_events": ("cluster", counts)}, {"cluster": numbers})
+    captions = [layers.caption(result, {"cluster": i}) for i in range(len(numbers))]
     rows = np.where(matches.any(axis=1), matches.argmax(axis=1), -1)
     return captions, canvas.cluster_colours(result), rows
 

@@ -48,7 +48,8 @@ class Content:
         """The name of a position along one of its dimensions."""
         if dim == "event" and self.role:
             time = _results.event_time(self.source)
-            return f"{time.name} {label(time.values.ravel()[at[dim]])}"
+            when = label(time.values.ravel()[at[dim]])
+            return when if _cf.holds_dates(time) else f"{time.name} = {when}"
         if dim == "cluster":
             return caption(self.source, at)
         return f"{dim} = {cell_name(self.source, dim, at[dim])}"

@@ -47,14 +47,16 @@ def maps(
     _check_projection(projection, ax, bool(on_earth))
     if not plan.places:
         return heatmap.heatmap(content, ax=ax, colorbar=colorbar, figsize=figsize, **style)
+    if ax is not None and col_wrap is not None:
+        raise ValueError("col_wrap is for a new figure, and ax has one already; drop either")
     wanted = plan.panels()
     axes = [] if ax is None else canvas.given(ax, len(wanted))
     arrays = content.loaded()
     colours = scales.choose(content, arrays, style)
     style = canvas.without(style, scales.KEYWORDS)
-    atlas = views.Atlas(on_earth, coastlines)
+    atlas = views.Atlas(on_earth, projection, coastlines)
     aspects = {
-        atlas.view(place, projection or atlas.projection(place)).aspect
+        atlas.view(place, atlas.projections[place]).aspect
         if place in on_earth
         else _plane_aspect(place)
         for place in plan.places
@@ -66,11 +68,7 @@ def maps(
             if len(aspects) > 1:  # The compressed layout would shrink all to the flattest.
                 figure.set_layout_engine("constrained")
             for number, panel in enumerate(wanted, 1):
-                crs = (
-                    (projection or atlas.projection(panel.place))
-                    if panel.place in on_earth
-                    else None
-                )
+                crs = atlas.projections.get(panel.place)
                 axes.append(figure.add_subplot(page.rows, page.columns, number, projection=crs))
         inches = page.inches if ax is None and not figsize else canvas.inches(axes[0])
         drawn: dict[scales.Scale, list[tuple[Axes, ScalarMappable]]] = {}
@@ -81,14 +79,8 @@ def maps(
                 artist = _strip(one, heatmap.Table(content, parts, ()), scale, inches, max(aspects))
             else:
                 view = atlas.view(place, _projection_of(one)) if place in on_earth else None
-                artist = _cells(
-                    one,
-                    place,
-                    view,
-                    place.arrange(*parts.values()),
-                    scale.keywords() | _suited(style, place, plan),
-                    inches,
-                )
+                keywords = scale.keywords() | _suited(style, place, plan)
+                artist = _cells(one, place, view, place.arrange(*parts.values()), keywords, inches)
                 # A panel shares the labels of its neighbour if both show the same cells.
                 left = number % page.columns == 0 or wanted[number - 1].place is not place
                 below = wanted[number + page.columns : number + page.columns + 1]
@@ -151,7 +143,7 @@ def _markers(
 ) -> ScalarMappable:
     """Stations, the strongest on top, and crosses for those that are masked."""
     x, y = points
-    area, many = float(np.clip(500 * square_inches / len(x), 1, 45)), len(x) > canvas.MANY
+    area, many = float(np.clip(1200 * square_inches / len(x), 1, 45)), len(x) > canvas.MANY
     order = np.argsort(abs(values))
     shown, masked = order[~np.isnan(values[order])], np.isnan(values)
     defaults = {"s": area, "edgecolors": "0.3", "linewidths": 0.3 * (area > 4), "rasterized": many}

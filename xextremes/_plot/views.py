@@ -74,11 +74,9 @@ class Region:
 def _region(place: Place) -> Region:
     points = _outline(place)
     lon, lat = points[:, np.isfinite(points).all(axis=0)]
-    # A regular grid is on one arc already, and one that circles the globe keeps its own seam.
-    circles = 350 < np.ptp(lon) <= 360 and np.diff(np.unique(lon)).max() < 10
-    return Region(
-        lon if place.order or circles else unwrapped(lon), lat, 0.0 if place.is_mesh else 0.08
-    )
+    # Cells that circle the globe keep their own seam.
+    circles = 350 < np.ptp(lon) <= 360 and np.diff(np.unique(lon)).max() < 100
+    return Region(lon if circles else unwrapped(lon), lat, 0.0 if place.is_mesh else 0.08)
 
 
 def _outline(place: Place) -> Doubles:
@@ -183,8 +181,8 @@ class View:
         }
 
     def _pieces(self, line: Doubles) -> list[Doubles]:
-        """The unbroken parts of a line, in view and far enough around for a wider extent."""
-        middle, reach = self.limits.mean(axis=1), 1.5 * np.ptp(self.limits, axis=1).max()
+        """The unbroken parts of a line, in view and a little around it."""
+        middle, reach = self.limits.mean(axis=1), 0.7 * np.ptp(self.limits, axis=1)
         near = (abs(line.T - middle) < reach).all(axis=1)
         # A stretch that leaves this area still needs its far end.
         near = (near | np.roll(near, 1) | np.roll(near, -1)) & np.isfinite(line).all(axis=0)
@@ -222,18 +220,18 @@ class View:
 
 
 class Atlas:
-    """The views of one figure, each worked out once."""
+    """The views of one figure, each worked out once, and the projection of each place on Earth."""
 
-    def __init__(self, places: Sequence[Place], with_coastlines: bool) -> None:
+    def __init__(
+        self, places: Sequence[Place], chosen: ccrs.Projection | None, with_coastlines: bool
+    ) -> None:
         self._regions = {place: _region(place) for place in places}
         fine = not all(region.is_wide for region in self._regions.values())
         self._outlines = coastlines.outlines(fine) if places and with_coastlines else {}
-        self._projections = {place: r.projection() for place, r in self._regions.items()}
+        self.projections: dict[Place | None, ccrs.Projection] = {
+            place: chosen or r.projection() for place, r in self._regions.items()
+        }
         self._views: dict[tuple[Place, Any], View] = {}
-
-    def projection(self, place: Any) -> ccrs.Projection:
-        """The projection that suits a place."""
-        return self._projections[place]
 
     def view(self, place: Place, projection: ccrs.Projection | None) -> View:
         """A place in a projection."""
