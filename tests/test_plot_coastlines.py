@@ -85,6 +85,12 @@ def test_a_download_is_drawn_and_cached_where_cartopy_finds_it(server):
     assert server.requests == ["/ne_50m_coastline.zip", "/ne_50m_admin_0_boundary_lines_land.zip"]
 
 
+def test_one_map_leaves_the_coastlines_of_the_next_alone(server):
+    array = xr.DataArray(np.ones((4, 4)), {"lat": range(4), "lon": range(4)})
+    plt.close(array.extremes.plot.maps(projection=cartopy.crs.Robinson()))
+    assert [line.tolist() for line in lines()["coastlines"]] == [COAST]
+
+
 def test_offline_asks_nobody_and_warns_once_with_the_remedy(server, monkeypatch):
     monkeypatch.setenv("XEXTREMES_OFFLINE", "1")
     with pytest.warns(UserWarning, match="no coastlines.*unzip http.*CARTOPY_DATA_DIR") as caught:

@@ -109,7 +109,9 @@ class View:
             return np.stack(
                 [np.where(abs(lon - west - 180) <= 180, lon, (lon - west) % 360 + west), lat]
             )
-        points = np.moveaxis(self.projection.transform_points(_LONLAT, lon, lat), -1, 0)[:2]
+        # Copies, because Robinson overwrites the NaN in its arguments with 0.
+        points = self.projection.transform_points(_LONLAT, lon.copy(), lat.copy())
+        points = np.moveaxis(points, -1, 0)[:2]
         return np.where(np.isfinite(points), points, np.nan)
 
     @cached_property
