@@ -16,7 +16,7 @@ from xextremes._angles import Angles
 from xextremes._blocks import engine as blocks
 from xextremes._blocks import staging
 from xextremes._core import recounts, resampling
-from xextremes._core.geometry import Doubles, Integers
+from xextremes._core.geometry import Doubles, Geometry, Integers
 from xextremes._core.resampling import Refit
 from xextremes._core.search import Solution
 from xextremes._inputs import Input
@@ -76,22 +76,16 @@ def with_new_ranks(plan: Plan, source: Input, options: Options) -> Outcome:
     batches, found = [], []
     for batch in _selected(plan, held, Selector.of(source, options), options):
         batches.append(batch)
-        rows = partial(recounts.rows, batch=batch)
-        wholes = held.geometries(rows, prototypes, [k + len(own) for own in batch.steps])
-        for (whole, lengths), steps, counts in zip(
-            wholes, batch.steps, batch.counts.T, strict=True
-        ):
-            events, weights = np.arange(k, len(whole)), counts[plan.block[steps]].astype(float)
-            to_base = whole.between(np.arange(k), slice(k, None))
-            refit = resampling.refit(
-                whole.subset(events), weights, to_base, labels[steps], plan.solve
-            )
-            # From here on, coefficients combine the events' Y rather than their unit vectors.
-            found.append(refit and replace(refit, coefficients=refit.coefficients / lengths[k:]))
+        rows, sizes = partial(recounts.rows, batch=batch), [k + len(own) for own in batch.steps]
+        for column, (whole, lengths) in enumerate(held.geometries(rows, prototypes, sizes)):
+            steps = batch.steps[column]
+            weights = batch.counts[plan.block[steps], column].astype(float)
+            found.append(_refit(whole, lengths, weights, labels[steps], plan))
             plan.report(len(found) / plan.counts.shape[1])
     refits = _usable(found, k)
 
     length, combine = k * len(refits), partial(_prototypes, batches=batches, refits=found, k=k)
+    # Blocks are cut so that their part of all these prototypes is of a block's usual size.
     size = staging.setting("block-size") * source.n_steps // length
     narrow = [staging.by_cells(y, 1, held.engine, size=size) for y in held.arrays]
     arrays = [blocks.each(combine, y, length=length) for y in narrow]
@@ -102,8 +96,7 @@ def _selected(
     plan: Plan, held: _held.Held, selector: Selector, options: Options
 ) -> Iterator[recounts.Batch]:
     """The resamples in batches, each with its distinct events."""
-    m = _spectral.planned_events(options, len(held.steps))
-    m = m or int((held.radius >= selector.threshold).sum())
+    m = held.n_selected(options)
     largest = np.argsort(-held.radius.astype(np.float32), kind="stable")
     candidates = held.steps[np.sort(largest[: max(_CANDIDATES * m, m + _SPARE)])]
 
@@ -119,11 +112,23 @@ def _selected(
         counts = plan.counts[:, columns]
         drawn = [candidates[own[plan.block[candidates]] > 0] for own in counts.T]
         batch = recounts.Batch(counts, plan.block, held.groups, options.margins == "frechet", drawn)
-        tally = held.engine.sum(
-            "", held.tasks(partial(recounts.radii, batch=batch, norm=options.norm))
-        )
+        measure = partial(recounts.radii, batch=batch, norm=options.norm)
+        tally = held.engine.sum("", held.tasks(measure))
         radii = np.split(tally.bounds(1.0)[0], np.cumsum([len(own) for own in drawn])[:-1])
         yield replace(batch, steps=list(map(select, drawn, radii, counts.T)))
+
+
+def _refit(
+    whole: Geometry, lengths: Doubles, weights: Doubles, labels: Integers, plan: Plan
+) -> Refit | None:
+    """Cluster the events that follow the fit's prototypes in ``whole``.
+
+    The coefficients that come back combine the events' Y, rather than their unit vectors.
+    """
+    k = len(whole) - len(weights)
+    events, to_base = whole.subset(np.arange(k, len(whole))), whole.between(np.arange(k))[:, k:]
+    found = resampling.refit(events, weights, to_base, labels, plan.solve)
+    return found and replace(found, coefficients=found.coefficients / lengths[k:])
 
 
 def _usable(found: Sequence[Refit | None], k: int) -> list[Refit]:

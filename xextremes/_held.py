@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xextremes import _clock, _fields, _ranking
+from xextremes import _clock, _fields, _ranking, _spectral
 from xextremes._blocks import engine as blocks
 from xextremes._blocks import staging
 from xextremes._core import geometry, margins
@@ -42,7 +42,12 @@ class Held:
 
     def tasks(self, function: Callable[..., Any], extras: Sequence[Any] = ()) -> list[Any]:
         """Call ``function(block, weights, extra)`` on every block; ``extras`` are by field."""
-        return blocks_of(function, self.arrays, self.weights, extras)
+        return _tasks(function, self.arrays, self.weights, extras)
+
+    def n_selected(self, options: Options) -> int:
+        """About how many steps the options select, before declustering."""
+        m = _spectral.planned_events(options, len(self.steps))
+        return m or max(1, int((self.radius >= (options.threshold or 0.0)).sum()))
 
     def batches(self, count: int, m: int) -> list[range]:
         """Resamples of about m rows each, in runs that fit one pass over the blocks."""
@@ -56,9 +61,8 @@ class Held:
         """The directions and lengths of each resample, of which ``rows`` gives a block's part."""
         if self._width() > max(sizes):
             sums = self.engine.sum("", self.tasks(partial(_products, rows=rows), extras))
-            for size, flat in zip(
-                sizes, np.split(sums, np.cumsum(np.square(sizes))[:-1]), strict=True
-            ):
+            ends = np.cumsum(np.square(sizes))[:-1]
+            for size, flat in zip(sizes, np.split(sums, ends), strict=True):
                 yield geometry.from_products(flat.reshape(size, size))
         else:
             for parts in zip(*self.engine.compute("", self.tasks(rows, extras)), strict=True):
@@ -76,7 +80,8 @@ def hold(source: Input, options: Options, weights: Mapping[str, xr.Variable]) ->
     tally = radii(arrays, on_cells, options.norm, ranked.engine)
     clock = _clock.clock(source.data, source.dims)
     order = np.lexsort((clock.ticks, clock.members))
-    groups = [order := order[tally.present[order]]]
+    order = order[tally.present[order]]
+    groups = [order]
     if options.groupby is not None:
         codes, known = pd.factorize(source.group_labels(options.groupby)[order])
         groups = [order[codes == code] for code in range(len(known))]
@@ -90,10 +95,10 @@ def radii(
     arrays: Sequence[Any], weights: Sequence[Doubles | None], norm: float, engine: blocks.Engine
 ) -> margins.Tally:
     """The norms of rows that are given field by field, in blocks."""
-    return engine.sum("Radii", blocks_of(partial(margins.radii, norm=norm), arrays, weights))
+    return engine.sum("Radii", _tasks(partial(margins.radii, norm=norm), arrays, weights))
 
 
-def blocks_of(
+def _tasks(
     function: Callable[..., Any], arrays: Sequence[Any], *on_cells: Sequence[Any]
 ) -> list[Any]:
     """A call for every block of every field, with its part of each of the values on cells."""

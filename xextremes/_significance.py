@@ -9,16 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xextremes import (
-    _arguments,
-    _cluster,
-    _held,
-    _inputs,
-    _options,
-    _report,
-    _results,
-    _spectral,
-)
+from xextremes import _arguments, _cluster, _held, _inputs, _options, _report, _results, _spectral
 from xextremes._angles import Angles
 from xextremes._core import geometry, shifts
 from xextremes._core.geometry import Geometry
@@ -69,7 +60,7 @@ def _shifted(
     rng = np.random.default_rng(seed)
     keys = [rng.integers(2**64, size=y.shape[1:], dtype=np.uint64) for y in held.arrays]
     m = _spectral.planned_events(options, len(held.steps))
-    for batch in held.batches(count, m or max(1, int((held.radius >= selector.threshold).sum()))):
+    for batch in held.batches(count, held.n_selected(options)):
         measure = partial(shifts.radii, cycles=held.groups, resamples=batch, norm=options.norm)
         radii = held.engine.sum("", held.tasks(measure, keys)).bounds(1.0)[0][:, held.steps]
         steps = [held.steps[selector.select(radius, held.steps, m)[0]] for radius in radii]

@@ -65,7 +65,7 @@ def choose(solutions: Mapping[int, Solution], among: Sequence[int], n_cells: int
     k, sharpest = int(ks[bend.argmax()]), bend.max()
     if sharpest >= _SHARP:
         reason = (
-            f"k={k} stands out: on log scales, W falls {sharpest:.1f} times as steeply before it "
+            f"k={k} stands out: on log scales, W falls {sharpest:.3g} times as steeply before it "
             f"as after it ({_SHARP} is needed)"
         )
         if k == n_cells and _closest(solutions[k]) < _APART:
