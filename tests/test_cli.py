@@ -62,7 +62,7 @@ def test_every_option_of_the_library_is_a_flag():
 
 
 def test_var_method_and_auto(command):
-    out = command("cluster --var pr a.nc -k auto --method kpc -o fit.nc")
+    out = command("cluster --var pr a.nc --var pr -k auto --method kpc -o fit.nc")
     expected = DATA[["pr"]].extremes.kpc("auto")
     assert_same_fit("fit.nc", expected)
     assert expected.attrs["k_reason"] in out
@@ -263,3 +263,4 @@ def test_a_scheduler_does_the_work(command):
     assert_same_fit("fit.nc", DATA.extremes.skmeans(3))
     with dask.config.set({"distributed.comm.timeouts.connect": "100ms"}):
         command.fails(f"cluster a.nc -k 3 --scheduler {address}", "cannot reach", address)
+    assert dask.base.get_scheduler() is None

@@ -73,6 +73,15 @@ def test_files_of_one_step_each(command):
     check(command, days, DATA.pr[:12], "--n-events 5", n_events=5)
 
 
+def test_stations_are_matched_by_names_that_are_no_coordinates(command):
+    whole = xr.Dataset(
+        {"pr": (("time", "site"), DATA.pr[:, :, 0].values), "name": ("site", ["x", "y", "z"])},
+        {"time": DATA.time},
+    )
+    pieces = [whole.isel(time=slice(99)), whole.isel(time=slice(99, None), site=[1, 2, 0])]
+    check(command, pieces, whole)
+
+
 def test_rows_of_a_table(command):
     table = xr.Dataset({name: ("row", DATA.pr[:, i, i].values) for i, name in enumerate("abc")})
     check(command, [table.isel(row=slice(9)), table.isel(row=slice(9, None))], table)
@@ -95,6 +104,7 @@ def test_members_that_are_split_in_their_own_ways(command, label):
     assert set(xr.load_dataset("fit.nc").member.values) == {"r1", "r2"}
     command.fails("cluster 0.nc 1.nc 2.nc -k 3", "0.nc", "--dim member,time")
     command.fails("cluster 0.nc 1.nc -k 3 --dim member,time", "0.nc", "1.nc", "400", "250")
+    command("classify 0.nc --fit fit.nc --reference 0.nc 1.nc 2.nc")
     command("classify 2.nc 1.nc 0.nc --fit fit.nc --reference 0.nc 1.nc 2.nc -o new.nc")
     np.testing.assert_array_equal(*(xr.load_dataset(name).label for name in ("fit.nc", "new.nc")))
 

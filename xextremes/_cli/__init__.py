@@ -25,7 +25,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         with _stopping_cleanly(), _short_warnings():
             from xextremes._cli import commands
 
-            print(getattr(commands, args.command)(args), flush=True)
+            report, encoding = getattr(commands, args.command)(args), sys.stdout.encoding or "utf-8"
+            # A station's name must not fail the run in a terminal that cannot show it.
+            print(report.encode(encoding, "replace").decode(encoding), flush=True)
     except KeyboardInterrupt as stop:
         received = signal.Signals(stop.args[0] if isinstance(stop, _Stopped) else signal.SIGINT)
         messages.say("stopped", received.name)

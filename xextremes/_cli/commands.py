@@ -40,7 +40,7 @@ def cluster(args: Namespace) -> str:
     outputs = _outputs(args, others)
 
     with ExitStack() as stack:
-        init = args.init and opening.open_fit(args.init, "fit", "classification")
+        init = args.init and opening.open_fit(args.init)
         helpers = [name for name in (args.groupby, args.event_weights) if name]
         source = reading.read(args.files, reading.Wanted(args.var, args.dim, (), helpers), stack)
         if args.reference:
@@ -70,7 +70,7 @@ def classify(args: Namespace) -> str:
     """Label the events in the files with a saved fit."""
     others = {"fit": [args.fit], "reference": args.reference or []}
     outputs = _outputs(args, others)
-    fit = opening.open_fit(args.fit, "fit")
+    fit = opening.open_fit(args.fit)
     names = list(_results.names_with(fit, "prototype"))
     if args.var and set(args.var) != set(names) and not len(args.var) == len(names) == 1:
         raise Problem(f"--var names {args.var}, but {args.fit} was fitted to {names}")

@@ -194,7 +194,12 @@ def _on_steps_of(model: Piece, piece: Piece, dims: Sequence[Hashable]) -> Piece:
 
 def _on_cells_of(model: Piece, piece: Piece, dims: Sequence[Hashable]) -> Piece:
     """The piece with the cells along the dimensions that it shares in the model's order."""
-    data, done = piece.data, set()
+    # Stations may be told apart only by names that their files hold as plain variables.
+    texts = [name for name, v in piece.data.variables.items() if v.dtype.kind in "OSUT"]
+    texts = [
+        name for name in texts if name in piece.data.data_vars and name in model.data.data_vars
+    ]
+    data, ours, done = piece.data.set_coords(texts), model.data.set_coords(texts), set()
     grids = {model.data.variables[name].dims: name for name in model.names}
     for name in piece.names or data.data_vars:
         for grid, like in grids.items():
@@ -202,10 +207,10 @@ def _on_cells_of(model: Piece, piece: Piece, dims: Sequence[Hashable]) -> Piece:
             if shared and shared not in done:
                 done.add(shared)
                 try:
-                    data = align(data, str(name), model.data[like], shared, str(piece), str(model))
+                    data = align(data, str(name), ours[like], shared, str(piece), str(model))
                 except ValueError as error:
                     raise Problem(str(error)) from error
-    return replace(piece, data=data)
+    return replace(piece, data=data.reset_coords(texts))
 
 
 def _merge(whole: Piece, other: Piece, dims: Sequence[Hashable]) -> Piece:

@@ -76,11 +76,11 @@ def _inspect(path: Path) -> str:
     return "is not a NetCDF file" if size else "is empty"
 
 
-def open_fit(path: Path, *kinds: str) -> xr.Dataset:
-    """A saved result of one of these kinds, in memory."""
+def open_fit(path: Path) -> xr.Dataset:
+    """A saved result that has prototypes, in memory."""
     with ExitStack() as files, about(path):
         data = open_file(path, files)
-        if _results.kind(data) not in kinds:
+        if not (_results.kind(data) and _results.names_with(data, "prototype")):
             raise Problem(f"{path} is not a fit; give a file that xextremes cluster wrote")
         return data.load()
 

@@ -82,7 +82,10 @@ def _variables(
     available = list(dict.fromkeys(name for found in measured.values() for name in found))
     chosen = measured
     if names is not None:
-        chosen = {path: [n for n in names if n in data.data_vars] for path, data in opened.items()}
+        chosen = {
+            path: [n for n in dict.fromkeys(names) if n in data.data_vars]
+            for path, data in opened.items()
+        }
     missing = [name for name in names or () if not any(name in found for found in chosen.values())]
     if missing or not any(chosen.values()):
         what = f"no variable {missing[0]!r}" if missing else "no numeric variable to analyse"

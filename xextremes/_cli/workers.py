@@ -34,9 +34,10 @@ def running_on(scheduler: str | None, workers: int | None) -> Iterator[None]:
             stack.enter_context(Client(stack.enter_context(local))).run(limit_cache)
         else:
             try:
-                client = stack.enter_context(Client(scheduler))
+                client = stack.enter_context(Client(scheduler, set_as_default=False))
             except (OSError, ValueError) as error:
                 raise Problem(f"cannot reach a dask scheduler at {scheduler}: {error}") from error
+            stack.enter_context(client.as_current())  # Only now, since a failed one would linger.
             if not client.nthreads():
                 _report.warn(f"the scheduler at {scheduler} has no workers yet; waiting for one")
                 client.wait_for_workers(1)
