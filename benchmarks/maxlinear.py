@@ -61,9 +61,9 @@ def standard_error(values: xr.DataArray) -> xr.DataArray:
 
 
 def skmeans_scores(values: xr.DataArray, title: str) -> np.ndarray:
-    """How many standard errors of the difference the "skmeans" row lies above the paper's."""
+    """The "skmeans" row less the paper's, in standard errors from the published spread."""
     ours = values.sel(estimator="skmeans")
-    error = np.hypot(standard_error(ours).values, np.array(PUBLISHED_SPREAD[title]) / np.sqrt(100))
+    error = np.array(PUBLISHED_SPREAD[title]) * np.sqrt(1 / ours.sizes["model"] + 1 / 100)
     return (ours.mean("model").values - PUBLISHED[title]["skmeans"]) / error
 
 

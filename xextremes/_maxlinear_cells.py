@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from xextremes import _cf, _inputs, _options, _results, _weights
 from xextremes._align import align
@@ -60,7 +61,7 @@ class Cells:
         }
 
     def label(
-        self, values: Doubles, lead: tuple[str, ...], what: str, coords: Mapping[Hashable, Any]
+        self, values: Doubles, lead: tuple[str, ...], what: str, coords: Mapping[str, Any]
     ) -> Data:
         """A (*lead, cell) array as plain data, in the container that the user gave."""
         _results.check_free([*self.grid.variables, *self.grid.dims], lead)
@@ -71,6 +72,21 @@ class Cells:
             variables[name] = xr.Variable((*lead, *like.dims), part, attrs)
         data = xr.Dataset(variables, self.grid.coords).assign_coords(coords)
         return data if self.array_name is None else data[self.names[0]].rename(*self.array_name)
+
+    def pick(self, source: _inputs.Input, chosen: NDArray[np.int64]) -> _inputs.Input:
+        """Raw data on these cells, cut down to those at some rising positions."""
+        data, variables = source.data, {}
+        for name in self.names:
+            grid, variable = self.grid.variables[name], data.variables[name]
+            inside = np.isin(grid.values, chosen)
+            if inside.all():
+                variables[name] = variable
+            elif inside.any():
+                at = [xr.Variable(f"{CELL}_{name}", index) for index in inside.nonzero()]
+                variables[name] = variable[dict(zip(grid.dims, at, strict=True))]
+        steps = {n: c.variable for n, c in data.coords.items() if set(c.dims) <= set(source.dims)}
+        groups = {n: v.variable for n, v in data.items() if set(v.dims) <= set(source.dims)}
+        return _inputs.Input(xr.Dataset(groups | variables, steps), tuple(variables), source.dims)
 
     def gather(self, given: Any, what: str) -> xr.DataArray:
         """A user's values on these cells, as (*their other dimensions, `CELL`).
@@ -120,7 +136,7 @@ class Cells:
             )
         grid = self.grid[name]
         distance = sum((_distance(grid, *label) for label in labels.items()), 0.0 * grid.variable)
-        closest = np.nan_to_num(distance.values, nan=np.inf)
+        closest = np.where(np.isnan(distance.values), np.inf, distance.values)
         found = np.flatnonzero(np.isfinite(closest) & (closest == closest.min()))
         named = {dim for key in labels for dim in grid[key].dims}
         # A point midway between cells goes to the first; cells that share their labels do not.
@@ -152,8 +168,9 @@ def _distance(grid: xr.DataArray, key: str, label: Any) -> xr.Variable:
     apart = values - _options.real(key, label, -math.inf)
     apart = (apart + 180) % 360 - 180 if circular else apart
     spread = np.unique(apart[np.isfinite(apart)])
-    slack = np.diff(spread).max(initial=1e-4) / 2
-    if not spread[0] - slack <= 0 <= spread[-1] + slack:
+    # On a circle, the widest gap is the outside.
+    gaps = np.sort(np.diff(spread, append=spread[0] + 360))[:-1] if circular else np.diff(spread)
+    if np.abs(spread).min() > gaps.max(initial=1e-4) / 2 * (1 + 1e-6):
         raise ValueError(
             f"{key}={label} is outside the cells, which run from {np.nanmin(values):g} to "
             f"{np.nanmax(values):g}"

@@ -12,14 +12,16 @@ import xarray as xr
 from xextremes import _cluster, _inputs, _options, _ranking, _report, _results
 from xextremes._angles import Angles, angles_of
 from xextremes._blocks import staging
-from xextremes._core import factors, medians, rivals, search
-from xextremes._core.geometry import Doubles, nearest
+from xextremes._core import factors, medians, moments, rivals, search
+from xextremes._core.geometry import Doubles, Integers, nearest
 from xextremes._maxlinear_cells import PROBABILITY, Cells, cells_of
 from xextremes._options import Data
 
 # The first two cost d² an iteration, and the points of the third cannot fill a wide simplex.
 MOST_CELLS = {"pairwise": 500, "least_squares": 200, "crps": 50}
 METHODS = ("default", "skmeans", *MOST_CELLS)
+_SELECTORS = {"quantile", "n_events", "threshold"}
+_FEWEST_STEPS = 20  # without gaps, for the default to use more than the events
 
 
 def maxlinear(
@@ -46,12 +48,16 @@ def maxlinear(
     attrs = {**how.attrs(), "method": method, "init": "none"}
     fit = _cluster.as_fit(angles, solution, attrs)
     if trust is not None:
-        return _refit(fit, angles, cells, _corrected_medians(angles, cells, solution, trust))
+        coefficients, share = _corrected_medians(angles, cells, solution, trust), 0.0
+        if _may_use_all_steps(data, options):
+            coefficients, share = _sharpen(data, options, cells, coefficients, fit)
+        return _refit(fit.assign_attrs(all_steps_share=share), angles, cells, coefficients)
     coefficients = factors.rescaled(solution.probability[:, None] * cells.flatten(fit, ["cluster"]))
     if method == "skmeans":
         return fit.assign(_named(cells, coefficients))
     used = ~np.isnan(coefficients[0])
-    stages = _objectives(method, _counts(data, options, cells)[:, used], angles.n_events, how.seed)
+    counts = _counts(data, options, cells, np.flatnonzero(used))
+    stages = _objectives(method, counts, angles.n_events, how.seed)
     coefficients[:, used] = rivals.minimize(stages, coefficients[:, used], how.effort)
     return _refit(fit, angles, cells, coefficients)
 
@@ -60,7 +66,7 @@ def _default_angles(data: Data, k: int, keywords: Mapping[str, Any]) -> Angles:
     """The angles on Fréchet margins and by the default's own count, unless the options differ."""
     options = _options.parse(keywords)
     given = {"margins": "frechet"} | {key: v for key, v in keywords.items() if v is not None}
-    if given.keys() & {"quantile", "n_events", "threshold"}:
+    if given.keys() & _SELECTORS:
         return angles_of(data, given, "maxlinear", k)
 
     def select(n: int) -> Angles:
@@ -82,12 +88,31 @@ def _corrected_medians(
     combinations, counts = medians.medians(angles.geometry, start.coefficients, np.sqrt(trust))
     parts = staging.load("Medians", angles.combined(combinations), angles.engine)
     # A centre is a sum of Y / |Y|, so a constant Y gives it this much in every cell.
-    floors = combinations @ (1 / (angles._measured[1] * spec["radius"].values))
+    floors = combinations @ (1 / (angles.event_lengths * spec["radius"].values))
     return medians.without_background(
         cells.flatten(xr.Dataset(angles.label(parts, ("cluster",), "prototype")), ["cluster"]),
         medians.BACKGROUND[spec.attrs["margins"]] * floors,
         counts / angles.lengths(parts, float(spec.attrs["norm"])),
     )
+
+
+def _may_use_all_steps(data: Data, keywords: Mapping[str, Any]) -> bool:
+    """Whether there are steps besides the events, and no option says to leave them aside."""
+    given = {name for name, value in keywords.items() if value is not None}
+    limiting = given & {*_SELECTORS, "decluster", "reference"}
+    return not (_results.kind(data) or limiting or keywords.get("margins") == "none")
+
+
+def _sharpen(
+    data: Data, keywords: Mapping[str, Any], cells: Cells, start: Doubles, fit: xr.Dataset
+) -> tuple[Doubles, float]:
+    chosen = moments.representatives(start)
+    counts = _counts(data, keywords, cells, chosen)
+    complete = counts[np.isfinite(counts).all(axis=1)]
+    if len(complete) <= max(len(counts) / 2, _FEWEST_STEPS):
+        return start, 0.0
+    sharp = moments.sharpened(start[:, chosen], -complete, fit.attrs["seed"])
+    return moments.blend(start, chosen, sharp, fit.sizes["event"])
 
 
 def _check_rival(data: Data, method: str, keywords: Mapping[str, Any]) -> None:
@@ -101,6 +126,7 @@ def _check_rival(data: Data, method: str, keywords: Mapping[str, Any]) -> None:
     refused = {
         "weights": options.weights is not None,
         "decluster": options.decluster is not None,
+        "reference": options.reference is not None,
         'margins="none"': options.margins == "none",
     }
     if any(refused.values()):
@@ -110,10 +136,12 @@ def _check_rival(data: Data, method: str, keywords: Mapping[str, Any]) -> None:
         )
 
 
-def _counts(data: Data, keywords: Mapping[str, Any], cells: Cells) -> Doubles:
-    """How many steps reach each value, as (step, cell), scaled to a cell without gaps."""
+def _counts(data: Data, keywords: Mapping[str, Any], cells: Cells, chosen: Integers) -> Doubles:
+    """How many steps reach each value of some cells, as (step, cell), as if there were no gaps."""
     options = replace(_options.parse(keywords), margins="pareto")
-    source = _inputs.read(data, options.dim)
+    source = cells.pick(_inputs.read(data, options.dim), chosen)
+    if isinstance(options.tail, Mapping):
+        options = replace(options, tail={name: options.tail[name] for name in source.names})
     with _ranking.ranked(source, options, {}, keeps=source.n_steps) as ranked:
         parts = staging.load("Ranking", ranked.standardized(), ranked.engine)
     columns = {
@@ -121,7 +149,7 @@ def _counts(data: Data, keywords: Mapping[str, Any], cells: Cells) -> Doubles:
         for field, part in zip(ranked.fields, parts, strict=True)
         for name, values in field.unpack(part).items()
     }
-    y = np.hstack([columns[name] for name in cells.names])
+    y = np.hstack([columns[name] for name in source.names])
     y = y[~np.isnan(y).all(axis=1)]
     return np.where(np.isnan(y), np.inf, (len(y) / y).round(6))
 

@@ -65,7 +65,7 @@ class MaxLinear:
         >>> model.coefficients.sizes["cluster"]
         3
         """
-        fit = _results.require(fit, "from_fit", "fit", needs=["probability"])
+        fit = _results.require(fit, "from_fit", "fit", "stability", needs=["probability"])
         model = cls(_maxlinear_checks.loadings(fit).drop_attrs(deep=False))
         recorded = _options.recorded(fit.attrs)
         if isinstance(tail := recorded["tail"], dict):

@@ -1,10 +1,8 @@
-"""The default estimator of a max-linear model: spherical medians, less the background.
+"""The first stage of the default max-linear estimator: spherical medians, less the background.
 
 An event of factor s is X_j = max(B_sj Z_s, what the other factors give). Medians resist the few
 events in which a second factor is large too. In all the rest the other factors still put a floor
 under every cell, which `without_background` takes out. Far more events can then be used.
-
-The constants were chosen on simulated models other than those of benchmarks/maxlinear.py.
 """
 
 from __future__ import annotations
