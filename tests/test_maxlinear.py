@@ -100,8 +100,9 @@ def test_stdf_aligns_and_broadcasts(model, mixed):
     x = on_sites(np.random.default_rng(0).random((5, 4))).rename(cluster="point")
     expected = (x.values[:, None] * B).max(axis=2).sum(axis=1)
     np.testing.assert_allclose(model.stdf(x.isel(site=[2, 0, 3, 1]).T), expected)
-    only_surge = MaxLinear(mixed).stdf({"rain": 0, "surge": xr.DataArray([1, 2], dims="point")})
+    only_surge = MaxLinear(mixed).stdf({"surge": xr.DataArray([1, 2], dims="point"), "rain": 0})
     np.testing.assert_allclose(only_surge, [1, 2])
+    assert matching_distance(MaxLinear(mixed), MaxLinear(mixed[["surge", "rain"]])) < 1e-12
 
 
 def test_chi_of_the_model_and_of_its_data(model, sample):

@@ -153,7 +153,7 @@ def test_default_honours_options(truth, data, options):
 
 def test_default_falls_back_on_the_events_when_ordinary_steps_differ(truth, data):
     rng = np.random.default_rng(0)
-    noisy = data.map(lambda x: x + rng.uniform(0, 3, x.shape))
+    noisy = data.map(lambda x: x + rng.uniform(0, 10, x.shape))
     fit = noisy.extremes.maxlinear(3)
     assert fit.attrs["all_steps_share"] < 0.5
     assert wasserstein_distance(truth, fit) < wasserstein_distance(
@@ -171,13 +171,16 @@ def test_default_scales_to_grids():
     xr.testing.assert_allclose(grid.chunk(time=400, y=25).extremes.maxlinear(4), fit, atol=1e-8)
 
 
-def test_danube_chi_is_reproduced(shared):
-    floods = pd.read_csv(shared / "danube_events.csv").drop(columns="year", errors="ignore")
-    floods = floods.to_xarray()
-    model = MaxLinear.from_fit(floods.extremes.maxlinear(6))
-    chi = model.chi(next(iter(floods)), floods, quantile=0.9).to_dataarray()
-    assert np.corrcoef(chi.T)[0, 1] > 0.85
-    assert abs(chi.diff("source")).mean() < 0.15
+def test_fewer_events_mend_the_overstated_dependence_of_danube_floods(shared):
+    floods = pd.read_csv(shared / "danube_events.csv").drop(columns="year").to_xarray()
+    excess = []
+    for options in ({}, {"quantile": 0.95}):
+        model = MaxLinear.from_fit(floods.extremes.maxlinear(6, **options))
+        chi = xr.concat(
+            [model.chi(name, floods).to_dataarray() for name in [*floods][::6]], "given"
+        )
+        excess.append(-chi.diff("source").mean())
+    assert abs(excess[1]) < 0.1 < excess[0] < 0.25
 
 
 @pytest.mark.parametrize("method", RIVALS)

@@ -94,7 +94,9 @@ class Cells:
         They are a number, a DataArray, or a Dataset or mapping with one of those by variable.
         """
         every_dim, parts = set(self.grid.dims), []
-        for name, value in _weights.by_variable(what, given, tuple(self.names)).items():
+        by_name = _weights.by_variable(what, given, tuple(self.names))
+        for name in self.names:
+            value = by_name[name]
             if not isinstance(value, xr.DataArray) and np.ndim(value):
                 raise TypeError(
                     f"{what} must be a number or labelled, not a {type(value).__name__}"

@@ -70,9 +70,8 @@ def _default_angles(data: Data, k: int, keywords: Mapping[str, Any]) -> Angles:
         return angles_of(data, given, "maxlinear", k)
 
     def select(n: int) -> Angles:
-        return angles_of(
-            data, {**given, "quantile": 1 - medians.event_count(n) / n}, "maxlinear", k
-        )
+        quantile = 1 - medians.event_count(n) / n
+        return angles_of(data, {**given, "quantile": quantile}, "maxlinear", k)
 
     n = _inputs.read(data, options.dim).n_steps
     angles = select(n)

@@ -77,16 +77,18 @@ def blend(start: Doubles, cells: Integers, sharp: Doubles, n_events: int) -> tup
     """Move the coefficients toward those sharpened at some cells; also give the share moved.
 
     A change within the start's sampling error is taken whole. A larger one shows a bias, and is
-    shrunk as by James and Stein. Other cells follow by the linear map that fits the change best.
+    shrunk as by James and Stein. If the cells are only a sample, all cells move by the linear map
+    that fits the change best, so that the sampled ones do not stand out on a map.
     """
     change = sharp - start[:, cells]
     allowed = _VARIANCE * change.size / n_events
     share = allowed / max((change**2).sum(), allowed)
     known = start[:, cells]
     mixing = np.linalg.solve(known @ known.T + 1e-2 * np.eye(len(start)), known @ change.T).T
-    everywhere = mixing @ start
-    everywhere[:, cells] = change
-    return factors.rescaled(np.maximum(start + share * everywhere, _LEAST)), float(share)
+    moved = mixing @ start
+    if len(cells) == np.isfinite(start[0]).sum():
+        moved[:, cells] = change
+    return factors.rescaled(np.maximum(start + share * moved, _LEAST)), float(share)
 
 
 def _exponential(values: Doubles) -> Doubles:
