@@ -62,6 +62,11 @@ def test_other_calendars_and_members():
     assert fit.extremes.summary().strongest_event[1] == "2000-02-29 00:00:00 (member=b)"
 
 
+def test_a_models_own_probabilities_stand():
+    fit = planted.rain().extremes.maxlinear(3, effort=0.02)
+    np.testing.assert_array_equal(fit.extremes.summary().probability, fit.probability)
+
+
 def test_an_empty_cluster_has_a_row():
     fit = planted.rain().extremes.skmeans(3, effort=0.02)
     row = fit.isel(event=fit.label.values > 0).extremes.summary().loc[0]

@@ -27,10 +27,13 @@ def whole(data: object, verb: str, *needs: str) -> xr.Dataset:
 def membership(fit: xr.Dataset) -> tuple[list[Integers], Doubles, dict[str, Any]]:
     """Each cluster's events of any weight, all weights, and ``probability`` and ``n_events``.
 
-    These two are counted anew, since events may have been sliced away.
+    These two are counted anew if events were sliced away. Otherwise the fit's own probabilities
+    stand, which for a max-linear model are not the shares of its events.
     """
     label = fit["label"].values
     weights = fit["event_weight"].values if "event_weight" in fit else np.ones(len(label))
     inside = label == fit["cluster"].values[:, None]
     sizes = {"probability": inside @ weights / (weights.sum() or 1), "n_events": inside.sum(axis=1)}
+    if "probability" in fit and np.array_equal(fit.get("n_events", ()), sizes["n_events"]):
+        sizes["probability"] = fit["probability"].values
     return [np.flatnonzero(row & (weights > 0)) for row in inside], weights, sizes
