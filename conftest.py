@@ -1,6 +1,7 @@
 """Settings shared by the tests and the docstring examples."""
 
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -39,3 +40,10 @@ def _names_for_examples(doctest_namespace):
     import xextremes
 
     doctest_namespace["xextremes"] = xextremes
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

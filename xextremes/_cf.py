@@ -137,6 +137,12 @@ def measured_variables(data: xr.Dataset) -> list[Hashable]:
     ]
 
 
+def _is_position(name: str, variable: xr.Variable) -> bool:
+    # Arithmetic with a latitude passes its attributes on to the data, so the name must agree.
+    named = re.search("lon|lat|^[xy]$", name.lower())
+    return describes_cells(name, variable) and bool(named or "area" in name)
+
+
 def _is_ancillary(name: str, variable: xr.Variable) -> bool:
     # Undescribed arrays named after the time axis (time_vectors) spell out the date.
     spells_time = variable.ndim > 1 and any(
@@ -147,7 +153,7 @@ def _is_ancillary(name: str, variable: xr.Variable) -> bool:
         or _ANCILLARY_STANDARD_NAME.fullmatch(attribute(variable, "standard_name"))
         or _ANCILLARY_ATTRS & set(variable.attrs)
         or " since " in attribute(variable, "units")
-        or describes_cells(name, variable)
+        or _is_position(name, variable)
         or (variable.ndim == 1 and name.lower() in _CALENDAR_NAMES)
         or (spells_time and not {"units", "standard_name"} & set(variable.attrs))
     )

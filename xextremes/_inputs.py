@@ -124,6 +124,7 @@ def read(data: Data, dims: Sequence[Hashable] | None, names: Sequence[str] | Non
         )
     dims = tuple(dims or _detect(dataset, candidates))
     chosen = _having(dataset, candidates, dims)
+    _results.check_free(dim for name in chosen for dim in dataset.variables[name].dims)
     return Input(_mend(dataset, chosen, dims), chosen, dims)
 
 

@@ -15,7 +15,7 @@ import xarray as xr
 from xextremes import _cf, _fields, _inputs, _report, _weights
 from xextremes._align import align
 from xextremes._blocks import engine as blocks
-from xextremes._blocks import scratch, staging
+from xextremes._blocks import open_files, scratch, staging
 from xextremes._core import margins
 from xextremes._inputs import Input
 from xextremes._options import Data, Options
@@ -80,6 +80,8 @@ def ranked(
 
     with ExitStack() as stack:
         operands, cleanup = [], None if keeps is None else stack
+        if keeps is not None and any(staging.is_large(a) for arrays in packed for a in arrays):
+            stack.enter_context(open_files.few(engine.client))
         for field, arrays in zip(fields, packed, strict=True):
             values, *past = (
                 staging.by_cells(array, len(s.dims), engine, cleanup)
@@ -108,8 +110,13 @@ def on_cells_of(
     to: str,
     dims: Sequence[Hashable] | None = None,
     usual_dims: Sequence[Hashable] = (),
+    pool: bool = False,
 ) -> Input:
-    """Other raw data, with the named variables of ``like`` and their cells in its order."""
+    """Other raw data, with the named variables of ``like`` and their cells in its order.
+
+    Its sample dimensions are ``dims``, or the usual ones that it has, or with ``pool`` all that
+    are not the cells'.
+    """
     names = tuple(cell_dims)
     if isinstance(other, xr.DataArray) and len(names) == 1:
         other = other.rename(names[0])
@@ -121,7 +128,8 @@ def on_cells_of(
     if dims is None:
         spare = [d for d in dataset.variables[names[0]].dims if d not in cell_dims[names[0]]]
         usual = [dim for dim in usual_dims if dim in spare]
-        dims = usual if len(usual) == len(spare) else None
+        whole = len(spare) + len(cell_dims[names[0]]) == dataset.variables[names[0]].ndim
+        dims = usual if len(usual) == len(spare) else spare if pool and whole else None
     found = _inputs.read(dataset, dims, names)
     data = found.data
     for name, cells in cell_dims.items():
@@ -138,7 +146,7 @@ def on_cells_of(
 def _record(reference: Data, source: Input) -> Input:
     cells = {name: source.cell_dims(name) for name in source.names}
     record = on_cells_of(
-        reference, source.data, cells, "the reference", "the data", None, source.dims
+        reference, source.data, cells, "the reference", "the data", None, source.dims, pool=True
     )
     for name in source.names:
         units = [_cf.attribute(s.data.variables[name], "units") for s in (source, record)]

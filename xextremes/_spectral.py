@@ -52,7 +52,6 @@ def spectral(source: Input, options: Options, fixed: Fixed | None = None) -> Eve
     weights = _weights.resolve(options.weights, source) if fixed is None else fixed.weights
     coords = source.cell_coords()
     _results.check_free([*source.names, *coords, *source.event_coords(np.arange(0))])
-    _results.check_free(dim for name in source.names for dim in source.cell_dims(name))
     _check_cells(source.n_cells, source.n_cells, options)
     if options.decluster is not None:
         clock = _clock.clock(source.data, source.dims)
@@ -84,9 +83,8 @@ def spectral(source: Input, options: Options, fixed: Fixed | None = None) -> Eve
     _warn(tally, unit, options)
 
     to_angles = partial(_angles, kept=kept, radius=radius[kept])
-    angles: Sequence[Any] = [blocks.each(to_angles, y, length=len(kept)) for y in held]
-    if not ranked.engine.lazy:
-        angles = staging.load("Angles", angles, ranked.engine)
+    lazy = [blocks.each(to_angles, y, length=len(kept)) for y in held]
+    angles = staging.deliver("Angles", lazy, ranked.engine)
     for name, weight in weights.items():
         scaled = _results.gridded(name, "weight", weight.dims, weight.values / unit, weight)
         _results.check_free([f"{name}_weight"], coords)

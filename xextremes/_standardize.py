@@ -17,9 +17,7 @@ def standardize(data: Data, keywords: Mapping[str, Any]) -> Data:
     options = _options.parse(keywords, _options.RankingKeywords.__optional_keys__)
     source = _inputs.read(data, options.dim)
     with _ranking.ranked(source, options, {}) as ranked:
-        arrays = ranked.standardized()
-        if not ranked.engine.lazy:
-            arrays = list(staging.load("Ranking", arrays, ranked.engine))
+        arrays = staging.deliver("Ranking", ranked.standardized(), ranked.engine)
     steps, variables = [source.data.sizes[dim] for dim in source.dims], {}
     for field, array in zip(ranked.fields, arrays, strict=True):
         for name, values in field.unpack(array.reshape(*steps, *array.shape[1:])).items():

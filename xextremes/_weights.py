@@ -54,6 +54,7 @@ def _one(given: Any, source: Input, name: str) -> xr.Variable:
         held = given.to_dataset(name="_")
         aligned = align(held, "_", source.data[name], given.dims, "weights", repr(name))["_"]
         weights = xr.Variable(aligned.dims, aligned.values.astype(float))
+        weights = weights.transpose(*cells, missing_dims="ignore")
     if (bad := ~(np.isfinite(weights.values) & (weights.values >= 0))).any():
         raise ValueError(
             f"weights must be finite and >= 0, but {bad.sum()} of those of {name!r} are not; "

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from itertools import accumulate, pairwise, product
+from itertools import accumulate, chain, pairwise, product
 
 Chunks = tuple[tuple[int, ...], ...]
 
@@ -27,12 +27,8 @@ def split(chunks: Chunks, most: int) -> Chunks:
     result = list(chunks)
     for axis, sizes in enumerate(chunks):
         limit = max(1, most // (volume(tuple(result)) // max(sizes)))
-        counts = [math.ceil(size / limit) for size in sizes]
-        result[axis] = tuple(
-            (size + i) // count
-            for size, count in zip(sizes, counts, strict=True)
-            for i in range(count)
-        )
+        widths = [math.ceil(size / math.ceil(size / limit)) for size in sizes]
+        result[axis] = tuple(chain.from_iterable(regular(sizes, widths)))
     return tuple(result)
 
 

@@ -33,6 +33,11 @@ def is_lazy(array: Any) -> bool:
     return isinstance(array, da.Array)
 
 
+def is_large(array: Any) -> bool:
+    """Whether this is a dask array that is too large to load."""
+    return is_lazy(array) and array.nbytes > setting("load-limit")
+
+
 def readable(variable: xr.Variable) -> xr.Variable:
     """The variable on NumPy or on dask. A large one that is still in its file is streamed."""
     if variable.chunks is not None:
@@ -97,8 +102,8 @@ def by_cells(
     slabs = plan.merge(array.chunks[:1], setting("block-size") // 2 // width)
     array = array.rechunk((*slabs, *joined), method="tasks")
     if engine.client is not None:
-        return array.rechunk(target, method="p2p")
-    if array.nbytes > setting("load-limit"):
+        return array.rechunk(target, method="p2p", block_size_limit=setting("block-size"))
+    if is_large(array):
         return _through_scratch("Reading", array, target, engine, cleanup)
     array = array.rechunk(target, method="tasks")
     return array if cleanup is None else engine.persist("Reading", [array])[0]
@@ -106,7 +111,7 @@ def by_cells(
 
 def scratch_needed(array: Any, sample_axes: int, engine: Engine) -> int:
     """The bytes that `by_cells` will write to disk."""
-    large = is_lazy(array) and engine.client is None and array.nbytes > setting("load-limit")
+    large = is_large(array) and engine.client is None
     return array.nbytes if large and math.prod(array.numblocks[:sample_axes]) > 1 else 0
 
 
@@ -143,6 +148,13 @@ def in_common_blocks(arrays: Sequence[da.Array]) -> list[da.Array]:
     """Arrays on the same cells, in the blocks of the longest, which are the narrowest."""
     cells = max(arrays, key=len).chunks[1:]
     return [array.rechunk((-1, *cells), method="tasks") for array in arrays]
+
+
+def deliver(label: str, arrays: Sequence[da.Array], engine: Engine) -> Sequence[Any]:
+    """Results for the user: in memory if the input was, else in the even chunks that Zarr needs."""
+    if not engine.lazy:
+        return load(label, arrays, engine)
+    return [array.rechunk(array.chunksize, method="tasks") for array in arrays]
 
 
 def along_cells(values: NDArray | None, like: da.Array) -> da.Array | None:

@@ -101,7 +101,7 @@ def bound_radii(
     valid, varies, frechet = np.zeros(d, np.int64), np.zeros(d, bool), ranking.margins == "frechet"
     for rows in _members(ranking.groups, n):
         rest = ranks.add_top(
-            x,
+            ranks.any_layout(x),
             rows,
             ranking.sign,
             frechet,
@@ -178,11 +178,14 @@ def _standardize(
     )
     y, valid, varies = np.empty((d, len(steps))), np.empty(d, np.int64), np.empty(d, bool)
     values, used = np.zeros(d, np.int64), np.zeros(d, bool)
+    block, record = ranks.any_layout(x), ranks.any_layout(past)
     for rows, places in zip(records, asked, strict=True):
         if ranking.margins == "none":
             places, y = places[:0], _as_given(x[steps])
         part = y if len(places) == len(steps) else np.empty((d, len(places)))
-        ranks.standardize(x, steps[places], past, rows, ranking.sign, frechet, part, valid, varies)
+        ranks.standardize(
+            block, steps[places], record, rows, ranking.sign, frechet, part, valid, varies
+        )
         if part is not y:
             y[:, places] = part
         values, used = values + valid, used | varies
@@ -214,10 +217,8 @@ def _as_floats(block: NDArray, record: NDArray | None, ranking: Ranking) -> tupl
         gaps = (joint != joint) | (joint == ranks.DEFAULT_FILL)
         arrays = np.split(np.where(gaps, np.nan, order), [len(block)])[: len(arrays)]
     dtype = np.float32 if wide == np.float32 else np.float64
-    views = [np.require(a, dtype, "A").view() for a in arrays]
-    for view in views:  # One compiled form then serves writable and read-only input.
-        view.flags.writeable = False
-    return views[0], views[-1]
+    floats = [np.require(array, dtype, "A") for array in arrays]
+    return floats[0], floats[-1]
 
 
 def _past_float64(array: NDArray) -> bool:

@@ -23,6 +23,14 @@ _AHEAD = 24  # rows between a prefetch and its use
 _GOLDEN = 0.6180339887498949
 
 
+def any_layout(x: Floats) -> Floats:
+    """A block as the kernels take it: twice over, in a read-only view that is never contiguous.
+
+    Numba then compiles one form for each dtype, not one for each memory order and write flag.
+    """
+    return np.broadcast_to(x, (2, *x.shape))
+
+
 @kernel
 def _load(x: Floats, rows: Integers, first: int, tile: Floats) -> None:
     """Copy the cells from ``first`` on into the rows of ``tile``."""
@@ -107,7 +115,7 @@ def _pivot(
 
 @kernel
 def add_top(
-    x: Floats,
+    block: Floats,
     rows: Integers,
     sign: float,
     frechet: bool,
@@ -125,7 +133,7 @@ def add_top(
     Returns the most that the other values could add to any step. Cells of weight 0 add
     nothing. ``present`` marks the steps at which any other cell is valid.
     """
-    n, slack, complete = rows.size, 0.0, False
+    x, n, slack, complete = block[0], rows.size, 0.0, False
     tile = _new_tile(x, n)
     keys, steps = np.empty(n + 1, np.uint64), np.empty(n + 1, np.uint32)
     for j in range(x.shape[1]):
@@ -164,9 +172,9 @@ def _accumulate(total: float, y: float, weight: float, norm: float) -> float:
 
 @kernel
 def standardize(
-    x: Floats,
+    block: Floats,
     steps: Integers,
-    record: Floats,
+    record_block: Floats,
     rows: Integers,
     sign: float,
     frechet: bool,
@@ -178,7 +186,7 @@ def standardize(
 
     Only the values asked for are sorted. The record is counted against them.
     """
-    m, n = steps.size, rows.size
+    x, record, m, n = block[0], record_block[0], steps.size, rows.size
     asked, tile = _new_tile(x, m), _new_tile(record, n)
     levels, order = np.empty(m + 1, np.uint64), np.empty(m + 1, np.uint32)
     level_of, counts = np.empty(m, np.uint32), np.empty(m + 1, np.uint32)

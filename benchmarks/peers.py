@@ -1,0 +1,48 @@
+"""The same job from existing parts."""
+
+import math
+
+import faiss
+import numpy as np
+from scipy.stats import rankdata
+from sklearn.cluster import KMeans
+
+
+def faiss_labels(angles, k, restarts, seed=0):
+    x = np.ascontiguousarray(angles, "f4")
+    model = faiss.Kmeans(
+        x.shape[1], k, nredo=restarts, spherical=True, seed=seed, min_points_per_centroid=1
+    )
+    model.train(x)
+    return model.index.search(x, 1)[1].ravel()
+
+
+def sklearn_labels(angles, k, restarts, seed=0):
+    return KMeans(k, n_init=restarts, random_state=seed).fit_predict(angles)
+
+
+def objective(angles, labels):
+    """W of a partition of unit rows."""
+    sums = (labels == np.unique(labels)[:, None]) @ np.asarray(angles, float)
+    return 1 - np.linalg.norm(sums, axis=1).sum() / len(labels)
+
+
+def _angles(y):
+    radius = np.sqrt(np.einsum("ij,ij->i", y, y))
+    events = np.sort(np.argsort(-radius)[: math.ceil(len(y) / 20)])
+    return y[events] / radius[events, None]
+
+
+def bottleneck_and_faiss(data, k):
+    """`DataArray.rank` on dask threads, whose ties take their mean rank, then 10 restarts."""
+    n = data.sizes["time"]
+    ranks = data.chunk(lat=5).map_blocks(lambda block: block.rank("time"))
+    angles = _angles((n / (n + 1 - ranks)).values.reshape(n, -1))
+    return angles, faiss_labels(angles, k, 10)
+
+
+def scipy_and_sklearn(data, k):
+    """`rankdata`, with the same tie rule as xextremes, then 10 restarts."""
+    x = data.values.reshape(data.sizes["time"], -1)
+    angles = _angles(len(x) / rankdata(-x, "max", axis=0))
+    return angles, sklearn_labels(angles, k, 10)

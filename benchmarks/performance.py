@@ -1,0 +1,138 @@
+"""Speed, memory, clusters and search quality beside the peers: python -m benchmarks.performance
+
+The full run takes about 15 minutes, 8 GiB of memory and 20 GiB of temporary disk, on Linux.
+"""
+
+import argparse
+import os
+import platform
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import xextremes
+from benchmarks import peers, scale
+from benchmarks.measure import best_time, fresh, table
+from benchmarks.workload import K, rain
+
+
+def speed(args):
+    shape = (1000, 5, 8) if args.tiny else (14_610, 80, 100)
+    data = rain(*shape)
+    ours, fit = best_time(lambda: data.extremes.skmeans(K), 1 if args.tiny else 8)
+    angles = data.extremes.spectral().pr.values.reshape(fit.sizes["event"], -1)
+
+    def pipelines():
+        yield "xextremes", f"{ours:.2f}", "1", f"{fit.objective:.4f}"
+        for name, pipeline, labeller in [
+            ("bottleneck on dask, faiss", peers.bottleneck_and_faiss, peers.faiss_labels),
+            ("SciPy, scikit-learn", peers.scipy_and_sklearn, peers.sklearn_labels),
+        ]:
+            seconds, _ = best_time(lambda run=pipeline: run(data, K), 1 if args.tiny else 3)
+            score = peers.objective(angles, labeller(angles, K, 10))
+            yield name, f"{seconds:.2f}", f"{seconds / ours:.1f}", f"{score:.4f}"
+
+    def variants():
+        n, ny, nx = shape
+        last = ("lat", "lon", "time")
+        for name, make in [
+            ("float64", lambda: data.astype("f8")),
+            (
+                "time last",
+                lambda: data.transpose(*last).copy(data=np.moveaxis(data.values, 0, -1).copy()),
+            ),
+            ("no ties", lambda: rain(*shape, ties=False)),
+            ("10 x the cells", lambda: rain(n, 2 * ny, 5 * nx)),
+            ("10 x the steps", lambda: rain(10 * n, ny, nx)),
+        ]:
+            seconds = _fit_time(make(), args)
+            yield name, f"{seconds:.2f}", f"{seconds / ours:.1f}"
+        steps = 500 if args.tiny else 50_000
+        short, long = (_fit_time(rain(length, 5, 6), args) for length in (steps, 10 * steps))
+        yield f"{steps:,} steps on 30 stations", f"{short:.2f}", ""
+        yield f"{10 * steps:,} steps on 30 stations", f"{long:.2f}", f"{long / short:.1f}"
+
+    table(f"The whole job on {shape}", ["pipeline", "seconds", "ratio", "W"], pipelines())
+    table("Other inputs", ["input", "seconds", "ratio"], variants())
+
+
+def _fit_time(data, args):
+    return best_time(lambda: data.extremes.skmeans(K), 1 if args.tiny else 3)[0]
+
+
+def start(args):
+    setup = "import xextremes; from benchmarks.workload import rain; data = rain(1000, 5, 8)"
+    importing = min(
+        fresh("import xarray", "import xextremes")[0] for _ in range(1 if args.tiny else 5)
+    )
+    rows = [("`import xextremes` after xarray", f"{importing:.3f}")]
+    with tempfile.TemporaryDirectory() as cache:
+        for name in ["first call ever, which compiles"] * (not args.tiny) + [
+            "first call of a later process"
+        ]:
+            env = {} if args.tiny else {"NUMBA_CACHE_DIR": cache}
+            rows.append((name, f"{fresh(setup, 'data.extremes.skmeans(3)', **env)[0]:.1f}"))
+    table("Starting", ["step", "seconds"], rows)
+
+
+def quality(args):
+    if not (args.data / "known_optima.csv").exists():
+        print(f"\nSearch quality is skipped: there is no known_optima.csv in {args.data}.")
+        return
+    cases = pd.read_csv(args.data / "known_optima.csv")[: 1 if args.tiny else None]
+    header = ["data", "k", "xextremes", "slowest", "faiss", "median", "scikit-learn", "median"]
+    table(
+        "Seeds that reach the best known W, and seconds",
+        header,
+        (_case(c, args) for _, c in cases.iterrows()),
+    )
+
+
+def _case(case, args):
+    path = args.data / case.data
+    data = pd.read_csv(path).to_xarray() if path.suffix == ".csv" else xr.load_dataset(path)
+    spec = data.extremes.spectral(tail=case["tail"], quantile=case["quantile"])
+    names = [name for name in spec.data_vars if name not in ("radius", "threshold")]
+    angles = np.hstack([spec[name].values.reshape(case.events, -1) for name in names])
+    spec.extremes.skmeans(2)
+    row = [path.stem, case.k]
+    for labeller, seeds, typical in [
+        (lambda seed: spec.extremes.skmeans(case.k, seed=seed).label.values, 100, max),
+        (lambda seed: peers.faiss_labels(angles, case.k, 100, seed), 10, np.median),
+        (lambda seed: peers.sklearn_labels(angles, case.k, 100, seed), 10, np.median),
+    ]:
+        chosen = range(1000, 1001 if args.tiny else 1000 + seeds)
+        runs = [best_time(lambda s=seed, run=labeller: run(s), 1) for seed in chosen]
+        reached = sum(peers.objective(angles, labels) < case.objective + 1e-9 for _, labels in runs)
+        row += [f"{reached} of {len(runs)}", f"{typical([seconds for seconds, _ in runs]):.2f}"]
+    return row
+
+
+PARTS = {
+    "speed": speed,
+    "start": start,
+    "quality": quality,
+    "memory": scale.memory,
+    "cluster": scale.cluster,
+}
+
+
+def main(argv=None):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--tiny", action="store_true", help="only check that it runs")
+    shared = Path(__file__).parents[2] / "shared" / "data"
+    parser.add_argument(
+        "--data", type=Path, default=shared, help="the folder with known_optima.csv"
+    )
+    args = parser.parse_args(argv)
+    print(f"xextremes {xextremes.__version__}, {os.cpu_count()} cores, {platform.machine()}")
+    for name in args.only:
+        PARTS[name](args)
+
+
+if __name__ == "__main__":
+    main()
