@@ -8,7 +8,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import netCDF4
 import numpy as np
 import xarray as xr
 
@@ -29,11 +28,6 @@ def require(module: str, user: object) -> None:
         raise Problem(f"{user} needs a package that is not installed: pip install {module}")
 
 
-def limit_cache() -> None:
-    """Stored chunks are read whole and once, so caching 64 MB of each open file only costs."""
-    netCDF4.set_chunk_cache(2**20)
-
-
 def open_file(path: Path, files: ExitStack) -> xr.Dataset:
     """The content, still on disk until ``files`` closes. Times are decoded if they can be."""
     settings: dict[str, Any] = {"engine": "netcdf4"}
@@ -44,7 +38,6 @@ def open_file(path: Path, files: ExitStack) -> xr.Dataset:
         settings, trouble = {"engine": "zarr", "consolidated": False}, "is damaged"
     else:
         trouble = _inspect(path)
-        limit_cache()
     load = partial(xr.open_dataset, path.resolve(), decode_timedelta=False, cache=False, **settings)
     try:
         try:

@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager
 
 from xextremes import _report
 from xextremes._cli.messages import Problem
-from xextremes._cli.opening import limit_cache, require
+from xextremes._cli.opening import require
 
 
 @contextmanager
@@ -31,7 +31,7 @@ def running_on(scheduler: str | None, workers: int | None) -> Iterator[None]:
                 dashboard_address=None,
                 silence_logs=logging.CRITICAL + 1,
             )
-            stack.enter_context(Client(stack.enter_context(local))).run(limit_cache)
+            stack.enter_context(Client(stack.enter_context(local)))
         else:
             try:
                 client = stack.enter_context(Client(scheduler, set_as_default=False))
