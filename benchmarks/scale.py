@@ -1,5 +1,6 @@
 """Memory on one machine, and the graph and the pace on a cluster."""
 
+import logging
 import shutil
 import tempfile
 from pathlib import Path
@@ -91,7 +92,7 @@ def cluster(args):
             memory_limit="1GiB",
             host=local,
             dashboard_address=f"{local}:0",
-            silence_logs="error",
+            silence_logs=logging.ERROR,
         ) as workers,
         Client(workers) as client,
     ):

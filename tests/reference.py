@@ -1,4 +1,4 @@
-"""The method in plain NumPy and SciPy, on (step, cell) matrices. Shares no code with the package."""
+"""The method in plain NumPy and SciPy, on (step, cell) matrices, apart from the package."""
 
 import itertools
 import math

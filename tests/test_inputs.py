@@ -299,3 +299,22 @@ def test_standardize_keeps_the_shape_and_the_coordinates():
         assert type(y) is type(given)
         xr.testing.assert_identical(y.coords.to_dataset(), given.coords.to_dataset())
     assert (y.dims, y.name, y.attrs["units"]) == (data.pr.dims, "pr", "1")
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2000-01-01", periods=400, tz="UTC").tz_convert("Europe/Berlin"),
+        pd.period_range("2000-01-01", periods=400, freq="D"),
+        pd.Index(pd.date_range("2000-01-01", periods=400).date),
+        pd.to_timedelta(np.arange(400), "D"),
+    ],
+    ids=["time zone", "periods", "dates", "durations"],
+)
+def test_the_times_and_types_of_pandas(index, tmp_path):
+    columns = pd.MultiIndex.from_product([["QC", "ON", "NB"], range(4)])
+    table = pd.DataFrame(grid().pr.values.reshape(400, -1), index.rename("when"), columns)
+    fit = table.astype("Float64").to_xarray().extremes.skmeans(3, decluster="5D")
+    assert_same_numbers(fit, grid().extremes.skmeans(3, decluster=5))
+    fit.to_netcdf(tmp_path / "fit.nc")
+    assert "QC_0" in xr.load_dataset(tmp_path / "fit.nc")

@@ -185,19 +185,19 @@ def test_scratch_files_go_after_an_error(error, sizes, after, scratch):
 def test_scratch_space_is_checked_before_any_reading(scratch, monkeypatch):
     seen = []
     data = watched(grid(), {"time": 50}, seen.append)
-    with dask.config.set({"temporary-directory": str(Path(__file__) / "below-a-file")}):
-        with pytest.raises(OSError, match="cannot write to the scratch folder"):
-            data.extremes.spectral()
+    nowhere = {"temporary-directory": str(Path(__file__) / "below-a-file")}
+    with dask.config.set(nowhere), pytest.raises(OSError, match="cannot write to the scratch"):
+        data.extremes.spectral()
     usage = shutil.disk_usage(scratch)._replace(free=1000)
     monkeypatch.setattr(shutil, "disk_usage", lambda path: usage)
-    with pytest.raises(OSError, match="needs 39.38 kiB of scratch space.*temporary-directory"):
+    with pytest.raises(OSError, match=r"needs 39.38 kiB of scratch space.*temporary-directory"):
         data.extremes.spectral()
     assert not seen
 
 
 def test_a_search_that_cannot_fit_is_refused_before_any_reading():
     huge = xr.DataArray(da.zeros((10**6, 10**6), chunks=(-1, 10**4)), dims=("time", "cell"))
-    with pytest.raises(MemoryError, match="50,000 events on 1,000,000 cells needs 18.63 GiB"):
+    with pytest.raises(MemoryError, match=r"50,000 events on 1,000,000 cells needs 18.63 GiB"):
         huge.extremes.skmeans(3)
 
 
@@ -251,7 +251,8 @@ def test_an_install_that_can_cache_nothing(tmp_path):
     blocked.touch()
     code = """
 import xarray as xr, xextremes
-print(xextremes.__file__, xr.DataArray([[1, 2], [2, 1]], dims=("time", "x")).extremes.standardize().max().item())
+y = xr.DataArray([[1, 2], [2, 1]], dims=("time", "x")).extremes.standardize()
+print(xextremes.__file__, y.max().item())
 """
     homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
     assert run(code, PYTHONPATH=str(tmp_path), **homes).stdout == f"{package / '__init__.py'} 2.0\n"

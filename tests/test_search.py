@@ -161,7 +161,7 @@ def test_bad_arguments(arguments, message):
 
 def test_fewer_directions_than_k():
     x = np.eye(2)[np.arange(30) % 2] * np.arange(1, 31)[:, None]
-    with pytest.raises(ValueError, match="k=3 .* 30 events have 2"):
+    with pytest.raises(ValueError, match=r"k=3 .* 30 events have 2"):
         stations(x).extremes.skmeans(3, margins="none", quantile=0)
     assert stations(x).extremes.skmeans(2, margins="none", quantile=0).objective < 1e-15
 

@@ -201,5 +201,5 @@ def test_the_users_folder_is_checked_and_never_written(server, tmp_path, monkeyp
 
 def test_a_missing_extra_is_named(monkeypatch, cache):
     monkeypatch.setitem(sys.modules, "pooch", None)
-    with pytest.raises(ImportError, match=r"pooch.*xextremes\[tutorial\]"):
+    with pytest.raises(ImportError, match="pip install pooch rdata"):
         open_dataset("leeds_summer")

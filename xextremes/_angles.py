@@ -34,14 +34,19 @@ def angles_of(data: Data, keywords: Mapping[str, Any], verb: str, k: int = 1) ->
         return Angles(spec, _options.parse(keywords).progress)
     options = _options.parse(keywords)
     source = _inputs.read(data, options.dim)
-    if (m := _spectral.planned_events(options, source.n_steps)) is not None:
-        geometry.check_count(k, m)
-        if options.decluster is None:
-            check_size(min(m, source.n_steps), source.n_cells)
+    check_plan(source, options, k)
     return Angles(_spectral.spectral(source, options).spec, options.progress)
 
 
-def check_size(m: int, d: int) -> None:
+def check_plan(source: _inputs.Input, options: _options.Options, k: int) -> None:
+    """Refuse, before any ranking, a search that cannot be done."""
+    if (m := _spectral.planned_events(options, source.n_steps)) is not None:
+        geometry.check_count(k, m)
+        if options.decluster is None:
+            _check_size(min(m, source.n_steps), source.n_cells)
+
+
+def _check_size(m: int, d: int) -> None:
     """Refuse a search that fits in memory in neither of its forms."""
     if (size := 8 * m * min(m, d)) > (limit := staging.setting("search-limit")):
         raise MemoryError(
@@ -80,24 +85,13 @@ class Angles:
 
     def _tasks(self, function: Callable[..., Any], extras: Sequence[Any] = ()) -> list[Any]:
         """Call ``function(block, weights, extra)`` on every block; ``extras`` are by field."""
-        return [
-            task
-            for array, weights, extra in zip(
-                self.arrays, self.weights, extras or [None] * len(self.arrays), strict=True
-            )
-            for task in blocks.tasks(
-                function,
-                array,
-                staging.along_cells(weights, array),
-                staging.along_cells(extra, array),
-            )
-        ]
+        return staging.field_tasks(function, self.arrays, self.weights, extras)
 
     @cached_property
     def _measured(self) -> tuple[Geometry, Doubles]:
         m = self.n_events
         geometry.check_count(1, m)
-        check_size(m, self.n_cells)
+        _check_size(m, self.n_cells)
         if geometry.suits_gram(m, self.n_cells):
             products, height = np.empty((m, m)), max(1, _PANEL // m)
             for start in range(0, m, height):
@@ -176,7 +170,7 @@ class Angles:
         return sums[1:] / np.sqrt(sums[0]) / self.lengths(parts, 2)[:, None]
 
 
-def _vectors(block: Doubles, weights: Doubles | None, extra: None = None) -> Doubles:
+def _vectors(block: Doubles, weights: Doubles | None) -> Doubles:
     """Rows whose plain inner product is the weighted one, without the masked cells."""
     rows = np.asarray(block, float).reshape(len(block), -1)
     if weights is not None:
@@ -184,7 +178,7 @@ def _vectors(block: Doubles, weights: Doubles | None, extra: None = None) -> Dou
     return np.nan_to_num(rows) if np.isnan(rows.sum()) else rows
 
 
-def _products(block: Doubles, weights: Doubles | None, extra: None, rows: slice) -> Doubles:
+def _products(block: Doubles, weights: Doubles | None, rows: slice) -> Doubles:
     vectors = _vectors(block, weights)
     return vectors[rows] @ vectors[rows.start :].T
 

@@ -9,12 +9,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xextremes import _spectral
-from xextremes._angles import check_size
-from xextremes._core.geometry import check_count
-from xextremes._inputs import Input
-from xextremes._options import Options
-
 T = TypeVar("T", int, float)
 
 
@@ -25,14 +19,6 @@ def rising(name: str, given: Any, check: Callable[[str, Any], T], example: str) 
     if not values:
         raise ValueError(f"{name} must list one or more values, such as {example}, not {given!r}")
     return sorted({check(f"each of {name}", value) for value in values})
-
-
-def check_plan(source: Input, options: Options, k: int) -> None:
-    """Refuse, before any ranking, a search that cannot be done."""
-    if (m := _spectral.planned_events(options, source.n_steps)) is not None:
-        check_count(k, m)
-        if options.decluster is None:
-            check_size(min(m, source.n_steps), source.n_cells)
 
 
 def stored(length: int | pd.Timedelta) -> int | str:

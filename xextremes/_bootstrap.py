@@ -21,7 +21,7 @@ from xextremes._core.resampling import Refit
 from xextremes._core.search import Solution
 from xextremes._inputs import Input
 from xextremes._options import Options
-from xextremes._reselect import Selector
+from xextremes._selector import Selector
 
 # New ranks move a radius little: only this many times the selected steps, the largest, can enter.
 _CANDIDATES, _SPARE = 3, 200
@@ -158,7 +158,7 @@ def _bounds(plan: Plan, arrays: Sequence[Any], on: Angles | _held.Held, k: int) 
     """Each field's quantiles of lazy unit prototypes, of which every resample has k rows."""
     lengths, norm = np.ones(len(arrays[0])), float(plan.fit.attrs["norm"])
     if norm != 2:
-        lengths = _held.radii(arrays, on.weights, norm, on.engine).bounds(1.0)[0]
+        lengths = _spectral.radii(arrays, on.weights, norm, on.engine).bounds(1.0)[0]
     quantiles = partial(_quantiles, lengths=lengths, ends=plan.ends, k=k)
     parts = [blocks.each(quantiles, array, length=2 * k) for array in arrays]
     return [p.reshape(2, k, *p.shape[1:]) for p in staging.load("Intervals", parts, on.engine)]

@@ -6,6 +6,7 @@ import re
 from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
@@ -15,7 +16,7 @@ _CALENDAR_NAMES = _TIME_NAMES - {"t"} | {
     *("datesec", "ndcur", "nscur", "nsteph"),  # the clock of CESM history files
 }
 _ANCILLARY_NAME = re.compile(
-    r"expver|crs|spatial_ref|(.*_)?(bnds|bounds|qc|[qms]?flags?)|(qc|flag)_.*", re.IGNORECASE
+    r"expver|crs|spatial_ref|qc(_.*)?|(?i:(.*_)?(bnds|bounds|[qms]?flags?)|.*_qc|flag_.*)"
 )
 _ANCILLARY_STANDARD_NAME = re.compile(r".*(_flag|number_of_observations|standard_error)")
 _ANCILLARY_ATTRS = {"flag_values", "flag_masks", "flag_meanings", "grid_mapping_name", "cf_role"}
@@ -47,6 +48,7 @@ def is_time(name: Hashable, variable: xr.Variable | xr.DataArray) -> bool:
     """Whether a coordinate gives times, decoded or not."""
     return (
         holds_dates(variable)
+        or isinstance(variable.dtype, pd.PeriodDtype)
         or " since " in attribute(variable, "units")
         or attribute(variable, "axis") == "T"
         or attribute(variable, "standard_name") == "time"

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xextremes import _cluster, _options, _ranking, _results, _spectral
+from xextremes import _cluster, _fits, _options, _ranking, _results, _spectral
 from xextremes._angles import Angles
 from xextremes._core.geometry import nearest
 from xextremes._core.selection import Cut
@@ -19,15 +19,17 @@ _OF_THE_SEARCH = ("runs", "runs_agreeing", "agreed", "time_coordinate")
 
 def classify(data: Data, fit: xr.Dataset, keywords: Mapping[str, Any]) -> xr.Dataset:
     """Select by the fit's options and threshold, and assign to its nearest prototypes."""
-    fit = _results.require(fit, "classify", "fit", needs=("threshold", "cluster"))
-    if "cluster" not in fit.dims:
-        raise ValueError("the fit has lost its cluster dimension; select clusters with a list")
+    fit = _fits.whole(fit, "classify", "threshold")
     names = list(_results.names_with(fit, "prototype"))
     prototypes = {name: _results.detached(fit.variables[name]) for name in names}
     cut = Cut(float(fit["threshold"]), float(fit.attrs["tie_share"]))
+    used = {name: p.isel(cluster=0).notnull() for name, p in prototypes.items()}
+    if (count := sum(int(mask.sum()) for mask in used.values())) != fit.attrs["n_cells"]:
+        raise ValueError(
+            f"the fit's threshold is for {fit.attrs['n_cells']} cells, but it was cut down to "
+            f"{count}; classify with all of them, or select the cells first and fit again"
+        )
     recorded = _options.recorded(fit.attrs)
-    if isinstance(recorded["tail"], dict):
-        recorded["tail"] = {name: recorded["tail"][name] for name in names}
     options = _options.parse({**recorded, **keywords, "threshold": cut.threshold})
 
     cells = {name: [d for d in p.dims if d != "cluster"] for name, p in prototypes.items()}
@@ -36,10 +38,9 @@ def classify(data: Data, fit: xr.Dataset, keywords: Mapping[str, Any]) -> xr.Dat
     )
     scaled = _results.weights(fit)
     weights = {}
-    for name, prototype in prototypes.items():  # Cells that the fit masked take no part.
-        used = prototype.isel(cluster=0).notnull()
+    for name, mask in used.items():  # Cells that the fit masked take no part.
         weight = scaled.get(name, xr.Variable((), 1.0))
-        weights[name] = weight if used.all() else weight * used
+        weights[name] = weight if mask.all() else weight * mask
     spec = _spectral.spectral(source, options, _spectral.Fixed(cut, weights)).spec
 
     cosines = Angles(spec, options.progress).cosines_with(fit)

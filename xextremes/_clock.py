@@ -49,7 +49,8 @@ def clock(data: xr.Dataset, dims: Sequence[Hashable]) -> Clock:
     """The clock of the steps, in the order in which ``dims`` are pooled."""
     along, sizes = time_dim(data, dims), {dim: data.sizes[dim] for dim in dims}
     times, unit = np.arange(float(sizes[along])), None
-    if (name := _cf.time_coordinate(data, along)) is not None:
+    name = along if data[along].dtype.kind == "m" else _cf.time_coordinate(data, along)
+    if name is not None:
         times, unit = _elapsed(data[name])
     if np.isnan(times).any():
         raise ValueError(

@@ -15,7 +15,7 @@ import xarray as xr
 from xextremes import _clock, _fields, _ranking, _spectral
 from xextremes._blocks import engine as blocks
 from xextremes._blocks import staging
-from xextremes._core import geometry, margins
+from xextremes._core import geometry
 from xextremes._core.geometry import Doubles, Geometry, Integers
 from xextremes._inputs import Input
 from xextremes._options import Options
@@ -42,7 +42,7 @@ class Held:
 
     def tasks(self, function: Callable[..., Any], extras: Sequence[Any] = ()) -> list[Any]:
         """Call ``function(block, weights, extra)`` on every block; ``extras`` are by field."""
-        return _tasks(function, self.arrays, self.weights, extras)
+        return staging.field_tasks(function, self.arrays, self.weights, extras)
 
     def n_selected(self, options: Options) -> int:
         """About how many steps the options select, before declustering."""
@@ -77,7 +77,7 @@ def hold(source: Input, options: Options, weights: Mapping[str, xr.Variable]) ->
     with _ranking.ranked(source, options, weights, keeps=source.n_steps) as ranked:
         arrays = staging.hold("Ranking", ranked.standardized(), ranked.engine)
     on_cells = [field.pack_weights(weights) for field in ranked.fields]
-    tally = radii(arrays, on_cells, options.norm, ranked.engine)
+    tally = _spectral.radii(arrays, on_cells, options.norm, ranked.engine)
     clock = _clock.clock(source.data, source.dims)
     order = np.lexsort((clock.ticks, clock.members))
     order = order[tally.present[order]]
@@ -89,24 +89,6 @@ def hold(source: Input, options: Options, weights: Mapping[str, xr.Variable]) ->
     radius = tally.bounds(1.0)[0][steps]
     quiet = blocks.Engine(ranked.engine.lazy, progress=False)  # The caller counts resamples.
     return Held(ranked.fields, arrays, on_cells, groups, steps, radius, int(tally.cells), quiet)
-
-
-def radii(
-    arrays: Sequence[Any], weights: Sequence[Doubles | None], norm: float, engine: blocks.Engine
-) -> margins.Tally:
-    """The norms of rows that are given field by field, in blocks."""
-    return engine.sum("Radii", _tasks(partial(margins.radii, norm=norm), arrays, weights))
-
-
-def _tasks(
-    function: Callable[..., Any], arrays: Sequence[Any], *on_cells: Sequence[Any]
-) -> list[Any]:
-    """A call for every block of every field, with its part of each of the values on cells."""
-    return [
-        task
-        for array, *values in zip(arrays, *filter(len, on_cells), strict=True)
-        for task in blocks.tasks(function, array, *(staging.along_cells(v, array) for v in values))
-    ]
 
 
 def _products(*operands: Any, rows: Callable[..., list[Doubles]]) -> Doubles:

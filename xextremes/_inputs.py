@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
@@ -98,7 +99,11 @@ def as_dataset(data: Data) -> xr.Dataset:
         name = "data" if data.name is None else str(data.name)
         _results.check_free([name], data.coords)
         return data.to_dataset(name=name)
-    renames = {name: str(name) for name in data.data_vars if not isinstance(name, str)}
+    renames = {
+        name: "_".join(map(str, name)) if isinstance(name, tuple) else str(name)
+        for name in data.data_vars
+        if not isinstance(name, str)
+    }
     return data.rename_vars(renames) if renames else data
 
 
@@ -129,8 +134,12 @@ def read(data: Data, dims: Sequence[Hashable] | None, names: Sequence[str] | Non
 
 
 def _refuse_results(data: Data) -> None:
-    arrays = [data] if isinstance(data, xr.DataArray) else map(data.variables.get, data.data_vars)
-    roles = {a.attrs.get(_results.ROLE) for a in arrays if a is not None} - {None}
+    arrays = (
+        [data]
+        if isinstance(data, xr.DataArray)
+        else [data.variables[name] for name in data.data_vars]
+    )
+    roles = {a.attrs[_results.ROLE] for a in arrays if _results.ROLE in a.attrs}
     if found := _results.kind(data):
         raise ValueError(f"this needs raw data, but got a result of kind {found!r}; pass the data")
     if roles and {"event", "cluster"} & set(data.dims):
@@ -175,7 +184,7 @@ def _having(
 def _mend(data: xr.Dataset, names: Sequence[str], dims: Sequence[Hashable]) -> xr.Dataset:
     """Flatten MultiIndexes, decode fill values and packing, and gather the cells' coordinates."""
     stacked = [d for d in data.dims if d in data.indexes and data.indexes[d].nlevels > 1]
-    data = data.reset_index(stacked) if stacked else data
+    data = _with_plain_labels(data.reset_index(stacked) if stacked else data)
     coded = {n: data.variables[n] for n in names if _CODING & set(data.variables[n].attrs)}
     if coded:
         decoded = xr.decode_cf(
@@ -198,6 +207,26 @@ def _mend(data: xr.Dataset, names: Sequence[str], dims: Sequence[Hashable]) -> x
                 )
                 static.update({name: first} if first.equals(last) else {})
     return data.assign_coords(static) if static else data
+
+
+def _with_plain_labels(data: xr.Dataset) -> xr.Dataset:
+    """Turn the labels of pandas that no file can hold into dates or text."""
+    plain = {}
+    for name in data.coords:
+        coord = data.variables[name]
+        if coord.ndim != 1 or (isinstance(coord.dtype, np.dtype) and coord.dtype.kind != "O"):
+            continue
+        index = coord.to_index()
+        if isinstance(index, pd.PeriodIndex):
+            index = index.to_timestamp()
+        elif isinstance(index, pd.IntervalIndex):
+            index = index.astype(str)
+        elif index.inferred_type in ("date", "datetime", "datetime64"):
+            index = pd.to_datetime(index, utc=True).tz_convert(None)
+        else:
+            continue
+        plain[name] = xr.Variable(coord.dims, index.to_numpy(), coord.attrs)
+    return data.assign_coords(plain) if plain else data
 
 
 def _without_dead_links(coords: dict[Hashable, xr.Variable]) -> dict[Hashable, xr.Variable]:

@@ -10,12 +10,12 @@ import numpy as np
 import xarray as xr
 
 from xextremes import _arguments, _cluster, _inputs, _options, _report, _results, _spectral
-from xextremes._angles import Angles
+from xextremes._angles import Angles, check_plan
 from xextremes._core import geometry, resampling
 from xextremes._core.geometry import Doubles, Integers
 from xextremes._core.search import Solution
 from xextremes._options import Data
-from xextremes._reselect import Selector
+from xextremes._selector import Selector
 
 _EXCLUDED = ("n_events", "threshold")
 
@@ -33,7 +33,7 @@ def sensitivity(
     every = sorted({base, *asked})
     source = _inputs.read(data, options.dim)
     selector = Selector.of(source, options)
-    _arguments.check_plan(source, replace(options, quantile=every[0]), k)
+    check_plan(source, replace(options, quantile=every[0]), k)
     events = _spectral.spectral(source, replace(options, quantile=every[0], decluster=None))
 
     radius, n = events.spec["radius"].values, int(events.spec.attrs["n_steps"])

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xextremes import _arguments, _cluster, _held, _inputs, _options, _report, _results, _spectral
-from xextremes._angles import Angles
+from xextremes import _cluster, _held, _inputs, _options, _report, _results, _spectral
+from xextremes._angles import Angles, check_plan
 from xextremes._core import geometry, shifts
 from xextremes._core.geometry import Geometry
 from xextremes._options import Data, Options
-from xextremes._reselect import Selector
+from xextremes._selector import Selector
 
 
 def significance(
@@ -25,7 +25,7 @@ def significance(
     options = _options.parse(keywords)
     source = _inputs.read(data, options.dim)
     selector = Selector.of(source, options)
-    _arguments.check_plan(source, options, k)
+    check_plan(source, options, k)
     angles = Angles(_spectral.spectral(source, options).spec, options.progress)
     spec, observed = angles.spec, _cluster.ladder(angles, method, [k])[k].objective
 

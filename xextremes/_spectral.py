@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xextremes import _clock, _fields, _ranking, _report, _results, _weights
+from xextremes import _fields, _ranking, _report, _results, _weights
 from xextremes._blocks import engine as blocks
 from xextremes._blocks import staging
 from xextremes._core import margins, selection
 from xextremes._core.ranks import Doubles, Integers
 from xextremes._inputs import Input
 from xextremes._options import Options
+from xextremes._selector import Selector
 
 _MANY_GAPS = 0.1  # share of values
 _SATURATED = 1.5  # the 95 % radius over the median one
@@ -53,9 +54,7 @@ def spectral(source: Input, options: Options, fixed: Fixed | None = None) -> Eve
     coords = source.cell_coords()
     _results.check_free([*source.names, *coords, *source.event_coords(np.arange(0))])
     _check_cells(source.n_cells, source.n_cells, options)
-    if options.decluster is not None:
-        clock = _clock.clock(source.data, source.dims)
-        times, gap = clock.measure("decluster", options.decluster)
+    selector = Selector.of(source, options, None if fixed is None else fixed.cut)
 
     expected = planned_events(options, source.n_steps) or source.n_steps // 20
     with _ranking.ranked(source, options, weights, keeps=expected) as ranked:
@@ -65,16 +64,9 @@ def spectral(source: Input, options: Options, fixed: Fixed | None = None) -> Eve
         unit = tally.weight / tally.cells if fixed is None else 1.0
         steps, m = _candidates(ranked, tally, unit, options)
         held = staging.hold("Ranking events", ranked.standardized(steps, gap=0.0), ranked.engine)
-    radius = _radii(held, ranked, options.norm, unit)
-
-    if m is not None:
-        cut = selection.cut_at(radius, m)
-    else:
-        cut = selection.Cut(options.threshold or 0.0) if fixed is None else fixed.cut
-    kept = cut.keep(radius)
-    if options.decluster is not None:
-        at = steps[kept]
-        kept = kept[selection.decluster(radius[kept], times[at], clock.members[at], gap)]
+    on_cells = [field.pack_weights(weights) for field in ranked.fields]
+    radius = radii(held, on_cells, options.norm, ranked.engine).bounds(unit)[0]
+    kept, cut = selector.select(radius, steps, m)
     if not len(kept) and fixed is None:
         raise ValueError(
             f"threshold={cut.threshold:g} keeps 0 events: the largest radius is about "
@@ -99,6 +91,7 @@ def spectral(source: Input, options: Options, fixed: Fixed | None = None) -> Eve
             **source.attrs(),
             **options.attrs(),
             "n_steps": int(tally.present.sum()),
+            "n_cells": int(tally.cells),
             "tie_share": cut.tie_share,
         },
     )
@@ -118,10 +111,8 @@ def _candidates(
     ranked: _ranking.Ranked, tally: margins.Tally, unit: float, options: Options
 ) -> tuple[Integers, int | None]:
     """Steps that include every event, and the number of events unless a threshold decides."""
-    steps, (lower, upper) = (
-        np.flatnonzero(tally.present & (tally.bounds(unit)[1] > 0)),
-        tally.bounds(unit),
-    )
+    lower, upper = tally.bounds(unit)
+    steps = np.flatnonzero(tally.present & (upper > 0))
     m = planned_events(options, int(tally.present.sum()))
     if m is not None and m > len(steps):
         raise ValueError(
@@ -139,16 +130,15 @@ def _candidates(
         exact = ranked.engine.sum("Ranking further", tasks).bounds(unit)[0]
         steps = reaching(exact, exact)[0]
     # One step at the least, so that the masked cells show even if nothing is extreme.
-    return steps if len(steps) else upper.argmax(keepdims=True), m
+    return steps if len(steps) else upper.argmax(axis=0, keepdims=True), m
 
 
-def _radii(held: Sequence[Any], ranked: _ranking.Ranked, norm: float, unit: float) -> Doubles:
-    tasks = [
-        task
-        for y, (_, weights, _) in zip(held, ranked.operands, strict=True)
-        for task in blocks.tasks(partial(margins.radii, norm=norm), y, weights)
-    ]
-    return ranked.engine.sum("Radii", tasks).bounds(unit)[0]
+def radii(
+    arrays: Sequence[Any], weights: Sequence[Doubles | None], norm: float, engine: blocks.Engine
+) -> margins.Tally:
+    """The norms of rows that are given field by field, in blocks."""
+    measure = partial(margins.radii, norm=norm)
+    return engine.sum("Radii", staging.field_tasks(measure, arrays, weights))
 
 
 def _angles(y: Doubles, kept: Integers, radius: Doubles) -> Doubles:
@@ -166,7 +156,8 @@ def _check_cells(usable: int, total: int, options: Options) -> None:
     if usable < 2:
         raise ValueError(
             f"only {usable} of the {total} cells can be used, and a pattern needs at least 2; the "
-            f"others are missing, constant, of weight 0 or under min_coverage={options.min_coverage:g}"
+            "others are missing, constant, of weight 0 or under "
+            f"min_coverage={options.min_coverage:g}"
         )
 
 

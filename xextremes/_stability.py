@@ -24,7 +24,7 @@ from xextremes import (
     _results,
     _spectral,
 )
-from xextremes._angles import Angles
+from xextremes._angles import Angles, check_plan
 from xextremes._core import resampling
 from xextremes._options import Data
 
@@ -54,7 +54,7 @@ def stability(
     clock = _clock.clock(source.data, source.dims)
     block = _block_length(block, clock)
     times, length = clock.measure("block", block)
-    _arguments.check_plan(source, options, k)
+    check_plan(source, options, k)
 
     events = _spectral.spectral(source, options)
     in_block = resampling.time_blocks(times, clock.ticks, clock.members, events.steps, length)

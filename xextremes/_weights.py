@@ -70,7 +70,7 @@ def _area(source: Input, name: str) -> xr.DataArray:
         return area.isel(first, missing_dims="ignore").fillna(0)  # Ocean areas are NaN on land.
     kinds = {_cf.attribute(array[dim], "standard_name"): dim for dim in cells}
     if "grid_latitude" in kinds or "rlat" in cells:
-        latitude = array[kinds.get("grid_latitude", "rlat")]
+        latitude: Any = array[kinds.get("grid_latitude", "rlat")]
     else:
         latitude, longitude = (_cf.geographic(array, axis) for axis in ("latitude", "longitude"))
         across = () if longitude is None else longitude.dims

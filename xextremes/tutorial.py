@@ -12,7 +12,7 @@ __all__ = ["open_dataset"]
 def open_dataset(name: str) -> _xr.Dataset:
     """Load an example Dataset into memory. Its ``source`` attribute gives the credit.
 
-    Real data need ``pip install "xextremes[tutorial]"``. A file is taken from the folder that
+    Real data need the ``tutorial`` extra, pooch and rdata. A file is taken from the folder that
     the environment variable ``XEXTREMES_DATA`` names, or else from the cache, or else downloaded
     into the cache unless ``XEXTREMES_OFFLINE=1``. Its SHA-256 is checked every time.
 

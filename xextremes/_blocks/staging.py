@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from xextremes._blocks import chunks as plan
 from xextremes._blocks import scratch
-from xextremes._blocks.engine import Engine, total
+from xextremes._blocks.engine import Engine, tasks, total
 
 _READING = 2**29  # bytes that the threads which fill a scratch file may hold between them
 _DEFAULTS = {"block-size": "32 MiB", "load-limit": "128 MiB", "search-limit": "4 GiB"}
@@ -91,7 +91,7 @@ def by_cells(
 
     array = array.rechunk(plan.merge(array.chunks, 0))  # Drops empty chunks.
     if sample_axes > 1:
-        whole = math.prod(array.numblocks[:sample_axes]) == 1
+        whole = bool(math.prod(array.numblocks[:sample_axes]) == 1)
         array = array.rechunk(dict.fromkeys(range(1, sample_axes - 1), 1)) if not whole else array
         array = array.reshape((n, *cells), merge_chunks=whole)
     joined = plan.merge(array.chunks[1:], most)
@@ -122,7 +122,7 @@ def spills(size: int, engine: Engine) -> bool:
 
 def hold(label: str, arrays: Sequence[da.Array], engine: Engine) -> Sequence[da.Array]:
     """Compute arrays once, and keep them on the workers, in memory or in scratch files."""
-    if not spills(sum(array.nbytes for array in arrays), engine):
+    if not spills(sum(int(array.nbytes) for array in arrays), engine):
         return engine.persist(label, arrays)
     with ExitStack() as on_error:
         held = [_through_scratch(label, a, a.chunks, engine, on_error) for a in arrays]
@@ -164,6 +164,17 @@ def along_cells(values: NDArray | None, like: da.Array) -> da.Array | None:
     cells = zip(like.chunks[1:], values.shape[1 - like.ndim :], strict=True)
     chunks = (-1,) * (values.ndim + 1 - like.ndim) + tuple(c if n > 1 else 1 for c, n in cells)
     return da.from_array(values, chunks, name=False)
+
+
+def field_tasks(
+    function: Callable[..., Any], arrays: Sequence[da.Array], *on_cells: Sequence[NDArray | None]
+) -> list[Delayed]:
+    """A call for every block of every array, with its part of each list of values on cells."""
+    return [
+        task
+        for array, *values in zip(arrays, *filter(len, on_cells), strict=True)
+        for task in tasks(function, array, *(along_cells(own, array) for own in values))
+    ]
 
 
 def _through_scratch(

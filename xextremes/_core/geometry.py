@@ -55,7 +55,7 @@ class Geometry:
         """The number of distinct directions, counted up to ``most``."""
         nearest = np.zeros(len(self))
         for found in range(most):
-            farthest = nearest.argmin(keepdims=True)
+            farthest = nearest.argmin(axis=0, keepdims=True)
             if nearest[farthest] > 1 - SAME:
                 return found
             nearest = np.maximum(nearest, self.between(farthest)[0])

@@ -151,7 +151,8 @@ def radii(y: Doubles, weights: Doubles | None = None, *, norm: float) -> Tally:
         power = z.max(axis=1)
     else:
         power = np.einsum("ij,ij,j->i", z, z, w) if norm == 2 else np.einsum("ij,j->i", z, w)
-    return Tally(norm, power, 0.0, valid.any(axis=1), used.sum(), w[used].sum(), valid.sum())
+    present = np.asarray(valid.any(axis=1))
+    return Tally(norm, power, 0.0, present, used.sum(), w[used].sum(), valid.sum())
 
 
 def flat_weights(weights: Doubles | None, block: NDArray) -> Doubles:

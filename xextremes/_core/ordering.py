@@ -75,7 +75,7 @@ def sort(keys: Keys, tags: Indices, size: int) -> None:
             keys[to], tags[to] = spare_keys[i], spare_tags[i]
     for i in range(_ONE, U(size)):
         if keys[i] < keys[i - _ONE]:
-            moved, tag, j = keys[i], tags[i], i
+            moved, tag, j = keys[i], tags[i], U(i)
             while j > 0 and moved < keys[j - _ONE]:
                 keys[j], tags[j] = keys[j - _ONE], tags[j - _ONE]
                 j -= _ONE

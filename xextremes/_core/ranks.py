@@ -84,7 +84,7 @@ def _above(
         found += U(series[i] > pivot)
     for i in range(found):
         keys[i] = key(series[steps[i]])
-    return np.int64(found), at_least
+    return np.int64(found).item(), at_least
 
 
 @kernel
@@ -217,7 +217,7 @@ def standardize(
         count_at_least(levels, last + 1, keys, above, counts)
         counts[0] = at_least
         for e in range(size):
-            out[j, order[e]] = _margin(max(1, np.int64(counts[level_of[e]])), n_valid, frechet)
+            out[j, order[e]] = _margin(max(1, counts[level_of[e]]), n_valid, frechet)
 
 
 @kernel

@@ -41,7 +41,7 @@ def optional(module: str) -> Any:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f'the real example data need {module}: pip install "xextremes[tutorial]"'
+            f"the real example data need {module}: pip install pooch rdata"
         ) from error
 
 

@@ -1,4 +1,4 @@
-"""Select events again from radii that are known, as `spectral` would."""
+"""From radii to events: the cut, and then declustering."""
 
 from __future__ import annotations
 
@@ -13,25 +13,26 @@ from xextremes._options import Options
 
 @dataclass(frozen=True)
 class Selector:
-    """The threshold that was given, and each step's time and member with the gap of a run."""
+    """The cut that was given, and each step's time and member with the gap of a run."""
 
-    threshold: float
+    given: selection.Cut
     runs: tuple[Doubles, Integers, float] | None
 
     @classmethod
-    def of(cls, source: Input, options: Options) -> Selector:
-        """The selection that these options ask for."""
+    def of(cls, source: Input, options: Options, cut: selection.Cut | None = None) -> Selector:
+        """The selection that these options ask for; ``cut`` is that of an earlier result."""
+        cut = cut or selection.Cut(options.threshold or 0.0)
         if options.decluster is None:
-            return cls(options.threshold or 0.0, None)
+            return cls(cut, None)
         clock = _clock.clock(source.data, source.dims)
         times, gap = clock.measure("decluster", options.decluster)
-        return cls(options.threshold or 0.0, (times, clock.members, gap))
+        return cls(cut, (times, clock.members, gap))
 
     def select(
         self, radius: Doubles, steps: Integers, m: int | None
     ) -> tuple[Integers, selection.Cut]:
         """The events' positions among ``steps``: the m largest, or those over the threshold."""
-        cut = selection.Cut(self.threshold) if m is None else selection.cut_at(radius, m)
+        cut = self.given if m is None else selection.cut_at(radius, m)
         kept = cut.keep(radius)
         kept = kept[radius[kept] > 0]
         if self.runs is not None:
