@@ -13,8 +13,9 @@ from distributed import Client, LocalCluster
 
 from benchmarks.measure import best_time, fresh, peak_gib, table
 from benchmarks.workload import K, rain
-from xextremes import _inputs, _options, _ranking, _spectral
 from xextremes._blocks import engine
+from xextremes._data import _inputs, _options
+from xextremes._events import _ranking, _spectral
 
 IMPORTS = "import xarray as xr, xextremes; from benchmarks.workload import rain"
 GIB = {2: (40, 365, 160, 230), 8: (40, 365, 320, 460)}  # years, days, ny, nx

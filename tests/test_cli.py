@@ -15,8 +15,8 @@ import xarray as xr
 
 import xextremes
 from tests.cli_support import Command, assert_same_fit, contents, weather
-from xextremes import _options
 from xextremes._cli import arguments
+from xextremes._data import _options
 
 DATA, PAST = weather(), weather(1)
 WEIGHTS = xr.DataArray([1.0, 2.0, 0.0, 3.0], {"lon": DATA.lon}, name="w")

@@ -21,8 +21,9 @@ from hypothesis import strategies as st
 
 import xextremes
 from tests.samples import assert_same, grid
-from xextremes import _angles, _report
+from xextremes import _report
 from xextremes._blocks import chunks
+from xextremes._events import _angles
 
 TINY = {"xextremes.load-limit": "1kB", "xextremes.block-size": "16kB"}
 

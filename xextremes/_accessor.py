@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Literal, Unpack
 
 import xarray as xr
 
+from xextremes._data._options import Data, Duration, Keywords, RankingKeywords
 from xextremes._help import takes_options
-from xextremes._options import Data, Duration, Keywords, RankingKeywords
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -54,7 +54,7 @@ class Extremes:
         >>> rain.extremes.standardize().isel(station=0).values
         array([1., 1., 4., 2.])
         """
-        from xextremes._standardize import standardize
+        from xextremes._verbs._standardize import standardize
 
         return standardize(self._data, options)
 
@@ -74,7 +74,8 @@ class Extremes:
         >>> storms.extremes.spectral(n_events=100).sizes["event"]
         100
         """
-        from xextremes import _inputs, _options, _spectral
+        from xextremes._data import _inputs, _options
+        from xextremes._events import _spectral
 
         checked = _options.parse(options)
         return _spectral.spectral(_inputs.read(self._data, checked.dim), checked).spec
@@ -122,7 +123,7 @@ class Extremes:
         >>> int(fit.n_events.sum())
         100
         """
-        from xextremes._cluster import Method, cluster
+        from xextremes._verbs._cluster import Method, cluster
 
         return cluster(self._data, k, Method("skmeans", seed, effort), init, event_weights, options)
 
@@ -147,7 +148,7 @@ class Extremes:
         >>> storms.extremes.kpc(3).attrs["method"]
         'kpc'
         """
-        from xextremes._cluster import Method, cluster
+        from xextremes._verbs._cluster import Method, cluster
 
         return cluster(self._data, k, Method("kpc", seed, effort), init, event_weights, options)
 
@@ -188,7 +189,7 @@ class Extremes:
         >>> wetter.sizes["event"] > fit.sizes["event"]
         True
         """
-        from xextremes._classify import classify
+        from xextremes._verbs._classify import classify
 
         return classify(self._data, fit, {"reference": reference, "dim": dim, "progress": progress})
 
@@ -234,8 +235,8 @@ class Extremes:
         >>> storms.extremes.elbow(range(1, 7)).attrs["k_chosen"]
         4
         """
-        from xextremes._cluster import Method
-        from xextremes._elbow import elbow
+        from xextremes._verbs._cluster import Method
+        from xextremes._verbs._elbow import elbow
 
         return elbow(self._data, ks, t, Method(method, seed, effort), options)
 
@@ -292,8 +293,8 @@ class Extremes:
         >>> bool((boot.probability_lower < boot.probability_upper).all())
         True
         """
-        from xextremes._cluster import Method
-        from xextremes._stability import stability
+        from xextremes._verbs._cluster import Method
+        from xextremes._verbs._stability import stability
 
         how = Method(method, seed, effort)
         return stability(self._data, k, how, n_resamples, block, level, rerank, options)
@@ -338,8 +339,8 @@ class Extremes:
         >>> storms.extremes.sensitivity(3, [0.9, 0.95, 0.98]).similarity.shape
         (3, 3)
         """
-        from xextremes._cluster import Method
-        from xextremes._sensitivity import sensitivity
+        from xextremes._verbs._cluster import Method
+        from xextremes._verbs._sensitivity import sensitivity
 
         return sensitivity(self._data, k, quantiles, Method(method, seed, effort), options)
 
@@ -385,8 +386,8 @@ class Extremes:
         >>> float(storms.extremes.significance(3, n_resamples=19, effort=0.01).p_value)
         0.05
         """
-        from xextremes._cluster import Method
-        from xextremes._significance import significance
+        from xextremes._verbs._cluster import Method
+        from xextremes._verbs._significance import significance
 
         return significance(self._data, k, Method(method, seed, effort), n_resamples, options)
 
@@ -421,7 +422,7 @@ class Extremes:
         >>> fit.extremes.composite(storms, anomaly="time.month").sizes["cluster"]
         3
         """
-        from xextremes._composite import composite
+        from xextremes._verbs._composite import composite
 
         return composite(self._data, data, lag, anomaly)
 
@@ -447,7 +448,7 @@ class Extremes:
         >>> storms.extremes.skmeans(3).extremes.groups(share=0.8).attrs["share"]
         0.8
         """
-        from xextremes._groups import groups
+        from xextremes._verbs._groups import groups
 
         return groups(self._data, share)
 
@@ -468,7 +469,7 @@ class Extremes:
         >>> list(storms.extremes.skmeans(3).extremes.summary())
         ['probability', 'n_events', 'spread', 'leading_cells', 'strongest_event']
         """
-        from xextremes._summary import summary
+        from xextremes._verbs._summary import summary
 
         return summary(self._data)
 
@@ -508,6 +509,6 @@ class Extremes:
         >>> storms.extremes.maxlinear(3).sizes["cluster"]
         3
         """
-        from xextremes._maxlinear_fit import maxlinear
+        from xextremes._verbs._maxlinear_fit import maxlinear
 
         return maxlinear(self._data, k, method, seed, effort, options)

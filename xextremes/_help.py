@@ -6,7 +6,7 @@ import inspect
 from collections.abc import Callable, Collection
 from typing import Any, TypeVar
 
-from xextremes._options import NAMES, Options
+from xextremes._data._options import NAMES, Options
 
 F = TypeVar("F", bound=Callable[..., Any])
 

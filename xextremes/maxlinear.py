@@ -11,10 +11,11 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from xextremes import _maxlinear_cells, _maxlinear_checks, _options, _results
 from xextremes._core import factors as _factors
 from xextremes._core import joint as _joint
 from xextremes._core import measures as _measures
+from xextremes._data import _options, _results
+from xextremes._model import _maxlinear_cells, _maxlinear_checks
 
 __all__ = ["MaxLinear", "matching_distance", "wasserstein_distance"]
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import xarray as _xr
 
-from xextremes import _options
+from xextremes._data import _options
 
 __all__ = ["open_dataset"]
 

@@ -10,11 +10,13 @@ from typing import Any
 
 import xarray as xr
 
-from xextremes import _cluster, _options, _results, tutorial
+from xextremes import tutorial
 from xextremes._cli import opening, reading, weights
 from xextremes._cli.messages import Problem, about, named
 from xextremes._cli.workers import running_on
 from xextremes._cli.writing import Outputs, free_names
+from xextremes._data import _options, _results
+from xextremes._verbs import _cluster
 
 _AS_GIVEN = (
     *("quantile", "n_events", "threshold", "margins"),

@@ -10,9 +10,10 @@ from typing import Any
 
 import xarray as xr
 
-from xextremes import _cf, _report
-from xextremes._align import align
+from xextremes import _report
 from xextremes._cli.messages import Problem, named
+from xextremes._data import _cf
+from xextremes._data._align import align
 
 
 @dataclass(frozen=True)

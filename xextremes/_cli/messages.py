@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from xextremes import _options
+from xextremes._data import _options
 
 _KEYWORD = re.compile(rf"(?<![\w/.-])({'|'.join(_options.NAMES)}|k|seed|effort)=")
 

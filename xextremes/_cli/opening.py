@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xextremes import _results
 from xextremes._blocks import chunks, staging
 from xextremes._cli import classic
 from xextremes._cli.messages import Problem, about
+from xextremes._data import _results
 
 
 def is_store(path: Path) -> bool:

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import xarray as xr
 
-from xextremes import _cf, _clock, _inputs, _results
 from xextremes._cli import joining, opening
 from xextremes._cli.joining import Piece
 from xextremes._cli.messages import Problem, about, named
+from xextremes._data import _cf, _clock, _inputs, _results
 
 _COUNTED = re.compile(r"(month|year)s? +since +(\d+)-(\d+)(.*)")
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import xarray as xr
 
-from xextremes import _cf
 from xextremes._cli import opening
 from xextremes._cli.messages import Problem
+from xextremes._data import _cf
 
 
 class InFile(NamedTuple):

@@ -17,8 +17,8 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, NullFormatter
 from numpy.typing import NDArray
 
-from xextremes import _cf, _results
-from xextremes._options import Data
+from xextremes._data import _cf, _results
+from xextremes._data._options import Data
 from xextremes._plot import canvas, layers
 
 _KINDS = ("fit", "classification", "stability", "spectral")

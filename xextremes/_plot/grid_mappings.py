@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xextremes import _cf
+from xextremes._data import _cf
 
 _OFFSETS = {"false_easting": "false_easting", "false_northing": "false_northing"}
 _ORIGIN = {

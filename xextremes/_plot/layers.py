@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xextremes import _cf, _results
-from xextremes._options import Data
+from xextremes._data import _cf, _results
+from xextremes._data._options import Data
 
 _ROLES = {"spectral": "angle", "composite": "composite", "groups": "group"}
 _SCALED = ("prototype", "angle")

@@ -13,8 +13,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import Collection
 from matplotlib.figure import Figure
 
-from xextremes import _results
-from xextremes._options import Data
+from xextremes._data import _results
+from xextremes._data._options import Data
 from xextremes._plot import canvas, heatmap, layers, meshes, panels, scales, views
 from xextremes._plot.places import Place
 

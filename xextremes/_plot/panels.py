@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xextremes import _options
+from xextremes._data import _options
 from xextremes._plot import canvas, layers, places
 from xextremes._plot.places import Place
 from xextremes._plot.scales import Scale

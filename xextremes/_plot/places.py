@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xextremes import _cf
+from xextremes._data import _cf
 from xextremes._plot import grid_mappings, layers
 
 Doubles = NDArray[np.float64]

@@ -11,17 +11,18 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xextremes import _fields, _held, _results, _spectral
-from xextremes._angles import Angles
 from xextremes._blocks import engine as blocks
 from xextremes._blocks import staging
 from xextremes._core import recounts, resampling
 from xextremes._core.geometry import Doubles, Geometry, Integers
 from xextremes._core.resampling import Refit
 from xextremes._core.search import Solution
-from xextremes._inputs import Input
-from xextremes._options import Options
-from xextremes._selector import Selector
+from xextremes._data import _fields, _results
+from xextremes._data._inputs import Input
+from xextremes._data._options import Options
+from xextremes._events import _held, _spectral
+from xextremes._events._angles import Angles
+from xextremes._events._selector import Selector
 
 # New ranks move a radius little: only this many times the selected steps, the largest, can enter.
 _CANDIDATES, _SPARE = 3, 200

@@ -9,13 +9,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xextremes import _arguments, _cluster, _inputs, _options, _report, _results, _spectral
-from xextremes._angles import Angles, check_plan
+from xextremes import _report
 from xextremes._core import geometry, resampling
 from xextremes._core.geometry import Doubles, Integers
 from xextremes._core.search import Solution
-from xextremes._options import Data
-from xextremes._selector import Selector
+from xextremes._data import _arguments, _inputs, _options, _results
+from xextremes._data._options import Data
+from xextremes._events import _spectral
+from xextremes._events._angles import Angles, check_plan
+from xextremes._events._selector import Selector
+from xextremes._verbs import _cluster
 
 _EXCLUDED = ("n_events", "threshold")
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xextremes import _fits, _options, _results
 from xextremes._core.geometry import Doubles, nearest
-from xextremes._options import Data
+from xextremes._data import _fits, _options, _results
+from xextremes._data._options import Data
 
 _TIE = 1e-9  # entries this close, relatively, are equal
 

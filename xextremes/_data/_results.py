@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xextremes import _cf
+from xextremes._data import _cf
 from xextremes._version import __version__
 
 FORMAT = 1

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xextremes import _cf, _fits, _results
-from xextremes._options import Data
+from xextremes._data import _cf, _fits, _results
+from xextremes._data._options import Data
 
 _LEADING = 3  # cells that are named, at most
 _OF_PEAK = 0.5  # a named cell has at least this share of the prototype's largest entry

@@ -9,12 +9,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xextremes import _cluster, _held, _inputs, _options, _report, _results, _spectral
-from xextremes._angles import Angles, check_plan
+from xextremes import _report
 from xextremes._core import geometry, shifts
 from xextremes._core.geometry import Geometry
-from xextremes._options import Data, Options
-from xextremes._selector import Selector
+from xextremes._data import _inputs, _options, _results
+from xextremes._data._options import Data, Options
+from xextremes._events import _held, _spectral
+from xextremes._events._angles import Angles, check_plan
+from xextremes._events._selector import Selector
+from xextremes._verbs import _cluster
 
 
 def significance(

@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xextremes import _results
 from xextremes._blocks.staging import is_lazy, readable
+from xextremes._data import _results
 
 
 @dataclass(frozen=True)

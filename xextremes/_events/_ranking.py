@@ -12,13 +12,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xextremes import _cf, _fields, _inputs, _report, _weights
-from xextremes._align import align
+from xextremes import _report
 from xextremes._blocks import engine as blocks
 from xextremes._blocks import open_files, scratch, staging
 from xextremes._core import margins
-from xextremes._inputs import Input
-from xextremes._options import Data, Options
+from xextremes._data import _cf, _fields, _inputs, _weights
+from xextremes._data._align import align
+from xextremes._data._inputs import Input
+from xextremes._data._options import Data, Options
 
 
 @dataclass(frozen=True)

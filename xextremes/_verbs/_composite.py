@@ -9,20 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xextremes import (
-    _arguments,
-    _cf,
-    _fits,
-    _inputs,
-    _locate,
-    _options,
-    _report,
-    _results,
-)
+from xextremes import _report
 from xextremes._blocks import staging
 from xextremes._core.geometry import Doubles, Integers
 from xextremes._core.ranks import DEFAULT_FILL
-from xextremes._options import Data
+from xextremes._data import _arguments, _cf, _fits, _inputs, _locate, _options, _results
+from xextremes._data._options import Data
 
 Steps = Mapping[Hashable, Integers]
 

@@ -9,13 +9,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xextremes import _cluster, _inputs, _options, _ranking, _report, _results
-from xextremes._angles import Angles, angles_of
+from xextremes import _report
 from xextremes._blocks import staging
 from xextremes._core import factors, medians, moments, rivals, search
 from xextremes._core.geometry import Doubles, Integers, nearest
-from xextremes._maxlinear_cells import PROBABILITY, Cells, cells_of
-from xextremes._options import Data
+from xextremes._data import _inputs, _options, _results
+from xextremes._data._options import Data
+from xextremes._events import _ranking
+from xextremes._events._angles import Angles, angles_of
+from xextremes._model._maxlinear_cells import PROBABILITY, Cells, cells_of
+from xextremes._verbs import _cluster
 
 # The first two cost d² an iteration, and the points of the third cannot fill a wide simplex.
 MOST_CELLS = {"pairwise": 500, "least_squares": 200, "crps": 50}

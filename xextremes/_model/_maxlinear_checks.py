@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xextremes import _fields, _options, _ranking, _results
 from xextremes._blocks import engine as blocks
 from xextremes._blocks import staging
 from xextremes._core import factors
 from xextremes._core.factors import Doubles
-from xextremes._inputs import Input
-from xextremes._maxlinear_cells import Cell, Cells, cells_of
-from xextremes._options import Data
+from xextremes._data import _fields, _options, _results
+from xextremes._data._inputs import Input
+from xextremes._data._options import Data
+from xextremes._events import _ranking
+from xextremes._model._maxlinear_cells import Cell, Cells, cells_of
 
 
 def empirical_chi(

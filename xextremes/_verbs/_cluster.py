@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xextremes import _options, _report, _results
-from xextremes._angles import Angles, angles_of
+from xextremes import _report
 from xextremes._core import choice, search
 from xextremes._core.geometry import Doubles, Geometry, Integers, nearest
-from xextremes._options import Data
+from xextremes._data import _options, _results
+from xextremes._data._options import Data
+from xextremes._events._angles import Angles, angles_of
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xextremes import _cf
+from xextremes._data import _cf
 
 
 def align(

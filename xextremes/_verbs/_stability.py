@@ -12,21 +12,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xextremes import (
-    _arguments,
-    _bootstrap,
-    _clock,
-    _cluster,
-    _fields,
-    _inputs,
-    _options,
-    _report,
-    _results,
-    _spectral,
-)
-from xextremes._angles import Angles, check_plan
+from xextremes import _report
 from xextremes._core import resampling
-from xextremes._options import Data
+from xextremes._data import _arguments, _clock, _fields, _inputs, _options, _results
+from xextremes._data._options import Data
+from xextremes._events import _spectral
+from xextremes._events._angles import Angles, check_plan
+from xextremes._verbs import _bootstrap, _cluster
 
 _FEW_BLOCKS = 10
 _OF_EFFORT = 0.1  # a resample's search starts from the fit, and so needs less

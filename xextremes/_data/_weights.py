@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xextremes import _cf
-from xextremes._align import align
-from xextremes._inputs import Input
+from xextremes._data import _cf
+from xextremes._data._align import align
+from xextremes._data._inputs import Input
 
 
 def by_variable(option: str, given: Any, names: tuple[str, ...]) -> dict[str, Any]:

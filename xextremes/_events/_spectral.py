@@ -10,14 +10,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xextremes import _fields, _ranking, _report, _results, _weights
+from xextremes import _report
 from xextremes._blocks import engine as blocks
 from xextremes._blocks import staging
 from xextremes._core import margins, selection
 from xextremes._core.ranks import Doubles, Integers
-from xextremes._inputs import Input
-from xextremes._options import Options
-from xextremes._selector import Selector
+from xextremes._data import _fields, _results, _weights
+from xextremes._data._inputs import Input
+from xextremes._data._options import Options
+from xextremes._events import _ranking
+from xextremes._events._selector import Selector
 
 _MANY_GAPS = 0.1  # share of values
 _SATURATED = 1.5  # the 95 % radius over the median one

@@ -10,13 +10,14 @@ import numpy as np
 import xarray as xr
 from dask.utils import format_bytes
 
-from xextremes import _fields, _inputs, _options, _results, _spectral
-from xextremes._align import align
 from xextremes._blocks import engine as blocks
 from xextremes._blocks import staging
 from xextremes._core import geometry, margins
 from xextremes._core.geometry import Doubles, Geometry
-from xextremes._options import Data
+from xextremes._data import _fields, _inputs, _options, _results
+from xextremes._data._align import align
+from xextremes._data._options import Data
+from xextremes._events import _spectral
 
 _PANEL = 2**23  # inner products that one task makes
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xextremes import _results
 from xextremes._core.geometry import Doubles, Integers
+from xextremes._data import _results
 
 
 def whole(data: object, verb: str, *needs: str) -> xr.Dataset:

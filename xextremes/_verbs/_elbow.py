@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xextremes import _arguments, _cluster, _options, _results
-from xextremes._angles import angles_of
 from xextremes._core import choice
-from xextremes._options import Data
+from xextremes._data import _arguments, _options, _results
+from xextremes._data._options import Data
+from xextremes._events._angles import angles_of
+from xextremes._verbs import _cluster
 
 
 def elbow(

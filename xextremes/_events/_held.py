@@ -12,13 +12,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xextremes import _clock, _fields, _ranking, _spectral
 from xextremes._blocks import engine as blocks
 from xextremes._blocks import staging
 from xextremes._core import geometry
 from xextremes._core.geometry import Doubles, Geometry, Integers
-from xextremes._inputs import Input
-from xextremes._options import Options
+from xextremes._data import _clock, _fields
+from xextremes._data._inputs import Input
+from xextremes._data._options import Options
+from xextremes._events import _ranking, _spectral
 
 _BATCH = 2**22  # numbers that a task returns for the resamples that share a pass
 

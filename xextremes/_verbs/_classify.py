@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xextremes import _cluster, _fits, _options, _ranking, _results, _spectral
-from xextremes._angles import Angles
 from xextremes._core.geometry import nearest
 from xextremes._core.selection import Cut
-from xextremes._options import Data
+from xextremes._data import _fits, _options, _results
+from xextremes._data._options import Data
+from xextremes._events import _ranking, _spectral
+from xextremes._events._angles import Angles
+from xextremes._verbs import _cluster
 
 _OF_THE_SEARCH = ("runs", "runs_agreeing", "agreed", "time_coordinate")
 

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from xextremes import _cf
+from xextremes._data import _cf
 
 _SECONDS = {"day": 86400, "hour": 3600, "minute": 60, "second": 1}
 

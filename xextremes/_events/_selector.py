@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from xextremes import _clock
 from xextremes._core import selection
 from xextremes._core.geometry import Doubles, Integers
-from xextremes._inputs import Input
-from xextremes._options import Options
+from xextremes._data import _clock
+from xextremes._data._inputs import Input
+from xextremes._data._options import Options
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xextremes import _cf, _inputs, _options, _results, _weights
-from xextremes._align import align
 from xextremes._core import factors
 from xextremes._core.factors import Doubles
-from xextremes._options import Data
+from xextremes._data import _cf, _inputs, _options, _results, _weights
+from xextremes._data._align import align
+from xextremes._data._options import Data
 
 Cell = str | Mapping[str, Any]
 

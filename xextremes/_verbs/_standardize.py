@@ -7,9 +7,10 @@ from typing import Any
 
 import xarray as xr
 
-from xextremes import _cf, _inputs, _options, _ranking
 from xextremes._blocks import staging
-from xextremes._options import Data
+from xextremes._data import _cf, _inputs, _options
+from xextremes._data._options import Data
+from xextremes._events import _ranking
 
 
 def standardize(data: Data, keywords: Mapping[str, Any]) -> Data:

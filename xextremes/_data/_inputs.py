@@ -13,8 +13,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from xextremes import _cf, _clock, _results
-from xextremes._options import Data
+from xextremes._data import _cf, _clock, _results
+from xextremes._data._options import Data
 
 _CODING = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
 

@@ -1,0 +1,1 @@
+"""From raw data to events: ranking in blocks, selection, and the angles that are clustered."""

@@ -1,0 +1,1 @@
+"""What the max-linear model needs of labelled cells and of data."""

@@ -1,0 +1,1 @@
+"""The methods of the accessor, one a module: Datasets in, a Dataset out."""
