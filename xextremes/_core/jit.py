@@ -17,6 +17,9 @@ def kernel(function: F, **options: Any) -> F:
 
     Threads come from the caller: Numba's ``parallel=True`` aborts under dask threads with one
     threading layer and kills forked children with another.
+
+    Numba compiles a callee once more for an argument that starts out as a literal, such as a
+    counter at 0. Kernels pass those through ``int`` or ``bool``, to keep the first call short.
     """
     options |= {"nogil": True, "error_model": "numpy"}
     try:

@@ -170,7 +170,7 @@ def _sweep(
                         bar, to = gain, c
         if to != home or abs(best - a) > settle * weight:
             moves += _move(problem, state, i, to, best)
-    return moves, m + _work(problem, k, visits, moves)
+    return moves, m + _work(problem, k, int(visits), int(moves))
 
 
 @kernel
@@ -178,7 +178,7 @@ def _polish(problem: Problem, state: Partition, noise: Doubles, settle: float) -
     """Sweep until no single move gains; return the work."""
     work, everyone = 0.0, True
     for _ in range(_MAX_SWEEPS):
-        moves, cost = _sweep(problem, state, everyone, 0.0, noise, settle)
+        moves, cost = _sweep(problem, state, bool(everyone), 0.0, noise, settle)
         work += cost
         if everyone and moves == 0:
             break
@@ -219,7 +219,7 @@ def _swap(problem: Problem, state: Partition, freed: int, event: int) -> float:
     for i in range(m):
         if targets[i] != labels[i] and i != event:
             moves += _move(problem, state, i, targets[i], coefficients[i])
-    return _work(problem, 3, m, moves)
+    return _work(problem, min(k, 3), m, moves)
 
 
 @kernel

@@ -109,7 +109,7 @@ def _pivot(
         for i in range(n):
             keys[size], steps[size] = key(series[i]), i
             size += series[i] == series[i]
-    sort(keys, steps, size)
+    sort(keys, steps, int(size))
     return series[steps[max(0, int((1.0 - share) * size) - 1)]]
 
 
@@ -207,7 +207,7 @@ def standardize(
             size += values[e] == values[e]
         if size == 0 or n_valid == 0:
             continue
-        sort(levels, order, size)
+        sort(levels, order, int(size))
         last = 0
         for e in range(size):
             last += levels[e] != levels[last]
