@@ -1,6 +1,6 @@
 """Speed, memory, clusters and search quality beside the peers: python -m benchmarks.performance
 
-The full run takes about 15 minutes, 8 GiB of memory and 20 GiB of temporary disk, on Linux.
+The full run takes about half an hour, 10 GiB of memory and 20 GiB of temporary disk, on Linux.
 """
 
 import argparse

@@ -24,6 +24,8 @@ def test_the_examples_of_a_page(page, tmp_path, monkeypatch):
     assert "xextremes" in run(page)
 
 
+# xarray says this when it opens the file, which is stored as one chunk.
+@pytest.mark.filterwarnings("ignore:The specified chunks separate the stored chunks")
 def test_the_readme_example(shared, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copy(shared / "ncep_slp_natlantic_daily.nc", tmp_path)

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from matplotlib.collections import PathCollection, QuadMesh
 from matplotlib.colors import ListedColormap
 
+import xextremes
 from xextremes._plot import places
 
 LONLAT = ccrs.PlateCarree()
@@ -282,3 +283,9 @@ def test_real_files_have_their_peak_in_its_place(shared, pattern):
     assert values.count() == array.count()
     assert values[np.hypot(*(centres - point).T).argmin()] == values.max()
     assert figure.findobj(lambda artist: artist.get_gid() == "coastlines")
+
+
+def test_the_spectral_measure_of_a_model_has_a_panel_for_each_atom():
+    fit = xextremes.tutorial.open_dataset("storms").extremes.skmeans(3)
+    measure = xextremes.maxlinear.MaxLinear.from_fit(fit).spectral_measure()
+    assert len(measure.extremes.plot.maps(colorbar=False).axes) == 3

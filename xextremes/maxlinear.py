@@ -96,7 +96,7 @@ class MaxLinear:
         return self._cells.label(values, ("time",), "simulation", {})
 
     def spectral_measure(self) -> xr.Dataset:
-        """The atoms B_s / |B_s| under the variables' names, and their ``probability``.
+        """The atoms ``B_s / |B_s|`` under the variables' names, and their ``probability``.
 
         The norm is Euclidean. Factors keep their order; one that reaches no cell has no atom.
 

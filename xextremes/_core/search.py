@@ -60,18 +60,12 @@ def search(
     start = None if init is None else init[counted]
     seeds = np.random.SeedSequence(seed).spawn(1 if effort == 0 and init is not None else RUNS)
 
-    runs = [
-        Run(
-            used,
-            weights[counted],
-            k,
-            None if index else start,
-            principal,
-            np.random.default_rng(own),
-        )
-        for index, own in enumerate(seeds)
-    ]
+    def begin(index: int) -> Run:
+        rng = np.random.default_rng(seeds[index])
+        return Run(used, weights[counted], k, None if index else start, principal, rng)
+
     with single_blas(), ThreadPoolExecutor(min(len(seeds), threads)) as pool:
+        runs = [begin(index) for index in range(len(seeds))]
         _race(runs, effort, pool.map, report)
         leaders = _leaders(runs)
         labels = np.zeros(len(geometry), np.int64)

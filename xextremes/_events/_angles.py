@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from dask.utils import format_bytes
 
 from xextremes._blocks import engine as blocks
 from xextremes._blocks import staging
@@ -51,9 +50,9 @@ def _check_size(m: int, d: int) -> None:
     """Refuse a search that fits in memory in neither of its forms."""
     if (size := 8 * m * min(m, d)) > (limit := staging.setting("search-limit")):
         raise MemoryError(
-            f"clustering {m:,} events on {d:,} cells needs {format_bytes(size)}, over the limit of "
-            f"{format_bytes(limit)}; keep fewer events (a higher quantile, or decluster), or raise "
-            'the limit with dask.config.set({"xextremes.search-limit": ...})'
+            f"clustering {m:,} events on {d:,} cells needs {size / 2**30:.4g} GiB, over the "
+            f"limit of {limit / 2**30:.4g} GiB; keep fewer events (a higher quantile, or "
+            'decluster), or raise the limit with dask.config.set({"xextremes.search-limit": ...})'
         )
 
 

@@ -67,7 +67,8 @@ def read(data: Data, role: str | None = None) -> Content:
             raise ValueError(f"a result of kind {kind!r} has nothing on the cells; use plot()")
         places = [name for name in data if _cf.describes_cells(name, data.variables[name])]
         source, role = data.set_coords(places), role or _ROLES.get(str(kind), "prototype")
-        if not (names := _results.names_with(source, role) if kind else {}):
+        is_measure = kind or "probability" in data  # A model's spectral measure has no kind.
+        if not (names := _results.names_with(source, role) if is_measure else {}):
             names, role = {str(name): name for name in _cf.measured_variables(source)}, ""
     arrays = {name: source[key] for name, key in names.items()}
     if not arrays or any(array.dtype.kind not in "biuf" for array in arrays.values()):
