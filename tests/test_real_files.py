@@ -33,14 +33,17 @@ FILES = [
 @pytest.mark.parametrize(("pattern", "dim", "names", "warning"), FILES, ids=[f[0] for f in FILES])
 def test_real_file(shared, tmp_path, pattern, dim, names, warning):
     (path,) = shared.glob(pattern)
-    with xr.open_dataset(path) as data, warnings.catch_warnings(record=True) as caught:
+    with (
+        xr.open_dataset(path, decode_timedelta=False) as data,
+        warnings.catch_warnings(record=True) as caught,
+    ):
         warnings.simplefilter("always")
         fit = data.extremes.skmeans(2)
         assert [warning in str(w.message) if warning else w for w in caught] == [True] * bool(
             warning
         )
         assert_fit_matches_reference(fit, data, names, dim)
-        with xr.open_dataset(path, chunks={}, decode_coords="all") as lazy:
+        with xr.open_dataset(path, chunks={}, decode_coords="all", decode_timedelta=False) as lazy:
             assert_same(
                 lazy.extremes.skmeans(2)[list(fit.data_vars)].reset_coords(drop=True),
                 fit.reset_coords(drop=True),
@@ -55,7 +58,7 @@ def test_real_file(shared, tmp_path, pattern, dim, names, warning):
 
 def test_the_ragged_file_is_named_as_such(shared):
     (path,) = shared.glob("wild/TUW_*")
-    with xr.open_dataset(path) as data:
+    with xr.open_dataset(path, decode_timedelta=False) as data:
         for given in (data, data[["sm", "sm_noise"]], data.sm):
             with pytest.raises(ValueError, match="ragged array"):
                 given.extremes.skmeans(2)
