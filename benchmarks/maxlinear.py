@@ -19,7 +19,7 @@ import xarray as xr
 from benchmarks.maxlinear_designs import OTHERS, PAPER, PUBLISHED, PUBLISHED_SPREAD, WRONG_K, Design
 from xextremes.maxlinear import matching_distance, wasserstein_distance
 
-METHODS = ("default", "skmeans", "pairwise", "least_squares", "crps")
+METHODS = ("medians", "skmeans", "pairwise", "least_squares", "crps")
 _WIDE = 50  # With more cells than this, the rivals are left out.
 
 
@@ -34,7 +34,7 @@ def study(
         for column, method in enumerate(methods):
             if data.sizes["cell"] > _WIDE and method not in METHODS[:2]:
                 continue
-            options = {} if method == "default" else {"quantile": 0.9}
+            options = {} if method == "medians" else {"quantile": 0.9}
             start = time.process_time()
             fit = data.extremes.maxlinear(k, method, progress=False, **options)
             seconds = time.process_time() - start
@@ -49,7 +49,7 @@ def study(
 
 def against_best_published(results: xr.Dataset) -> np.ndarray:
     """The default's mean over the paper's best, as (d_s and W_1, design)."""
-    means = results.sel(estimator="default").mean("model")
+    means = results.sel(estimator="medians").mean("model")
     return np.array(
         [means[name].values / np.min([*PUBLISHED[name].values()], 0) for name in ("d_s", "W_1")]
     )
@@ -116,8 +116,8 @@ def show_others(models: int, seed: int) -> None:
         rows.append([design])
         for name in ("d_s", "W_1"):
             values = results[name].sel(design=design).dropna("estimator")
-            best = values.drop_sel(estimator="default").mean("model").idxmin().item()
-            ours, theirs = values.sel(estimator="default"), values.sel(estimator=best)
+            best = values.drop_sel(estimator="medians").mean("model").idxmin().item()
+            ours, theirs = values.sel(estimator="medians"), values.sel(estimator=best)
             ratio = ours.mean() / theirs.mean()
             error = standard_error(ours - ratio * theirs) / theirs.mean()
             rows[-1] += [f"{ours.mean():.3f}", f"{ratio:.2f} ± {error:.2f} ({best})"]

@@ -159,6 +159,7 @@ def test_a_warning_is_one_line_in_terms_of_flags(command):
         ("-o pipe --overwrite", "not a regular file"),
         ("-o nowhere/fit.nc", "nowhere"),
         ("-o x.png --plot x.png", "separate"),
+        ("-o table.csv", "would be NetCDF"),
         ("--plot maps.txt", ".png"),
     ],
 )

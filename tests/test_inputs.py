@@ -183,7 +183,15 @@ def test_nothing_to_analyse(change, message):
 
 def test_angles_are_never_ranked_again(clean):
     spec = grid().extremes.spectral()
-    for part in (spec.pr, spec[["pr"]], clean, clean.pr, spec.pr.drop_attrs(), spec.drop_attrs()):
+    for part in (
+        spec.pr.swap_dims(event="time"),
+        spec.pr,
+        spec[["pr"]],
+        clean,
+        clean.pr,
+        spec.pr.drop_attrs(),
+        spec.drop_attrs(),
+    ):
         with pytest.raises(ValueError, match="result"):
             part.extremes.skmeans(3)
     for verb in ("spectral", "standardize"):
@@ -318,3 +326,37 @@ def test_the_times_and_types_of_pandas(index, tmp_path):
     assert_same_numbers(fit, grid().extremes.skmeans(3, decluster=5))
     fit.to_netcdf(tmp_path / "fit.nc")
     assert "QC_0" in xr.load_dataset(tmp_path / "fit.nc")
+
+
+def test_more_variables_that_are_not_data_and_some_that_are(clean):
+    data = grid()
+    series = ("time", np.arange(400.0) % 7)
+    extras = dict.fromkeys(["average_DT", "time_weights", "XTIME", "QC_pr"], series)
+    assert_same(
+        data.assign(extras | {"q": (*series, {"long_name": "Quality flag"})}).extremes.skmeans(3),
+        clean,
+    )
+    data.pr.attrs["units"] = "mm since last reading"
+    assert_same(data.extremes.skmeans(3), clean)
+    spells = grid().assign(pr=lambda d: (d.pr * 1e9).astype("i8").astype("m8[ns]"))
+    assert_same(spells.extremes.skmeans(3), clean)
+    table = pd.DataFrame(grid().pr.values.reshape(400, -1)).astype({0: object})
+    assert_same_numbers(table.to_xarray().extremes.skmeans(3), clean)
+    table["wet"] = pd.array([True, None, False, False] * 100, "boolean")
+    assert "wet" in table.to_xarray().extremes.spectral()
+
+
+def test_a_scaled_default_fill_is_a_gap_too(tmp_path):
+    data = grid().astype("f4")
+    data.pr[:20] = 9.969209968386869e36
+    data.pr.attrs["scale_factor"] = np.float32(0.1)
+    data.to_netcdf(tmp_path / "in.nc")
+    for given in (data, xr.load_dataset(tmp_path / "in.nc")):
+        assert given.extremes.spectral().attrs["n_steps"] == 380
+
+
+def test_margins_none_does_not_mind_a_masked_sea_below_zero():
+    data = grid()
+    assert_same(
+        *(data.where(data.lat > 40, sea).extremes.spectral(margins="none") for sea in (-999, 0))
+    )

@@ -83,7 +83,7 @@ def test_rivals_minimise_the_published_objectives(method):
 @pytest.mark.parametrize("method", benchmark.METHODS)
 def test_result_is_a_fit_near_the_truth(truth, data, method, tmp_path):
     fit = data.extremes.maxlinear(3, method)
-    assert wasserstein_distance(truth, fit) < (0.06 if method == "default" else 0.2)
+    assert wasserstein_distance(truth, fit) < (0.06 if method == "medians" else 0.2)
     assert fit.attrs["method"] == method
     assert (np.diff(fit.probability) <= 0).all()
     coefficients = MaxLinear.from_fit(fit).coefficients
@@ -190,7 +190,7 @@ def test_rivals_refuse_grids_before_reading(method):
 
     grid = xr.DataArray(np.ones((50, 600)), dims=("time", "cell")).chunk()
     grid = grid.copy(data=grid.data.map_blocks(unread, meta=np.empty((0, 0))))
-    with pytest.raises(ValueError, match='have 600; use method="default"'):
+    with pytest.raises(ValueError, match='have 600; use method="medians"'):
         grid.extremes.maxlinear(2, method)
 
 
@@ -217,7 +217,7 @@ def test_names_that_collide_are_refused(data):
 
 
 def test_reduced_study_agrees_with_the_paper_and_the_default_beats_it():
-    results = benchmark.study(designs.PAPER, 8, seed=1, methods=["default", "skmeans"])
+    results = benchmark.study(designs.PAPER, 8, seed=1, methods=["medians", "skmeans"])
     for name in ("d_s", "W_1"):
         assert (benchmark.skmeans_scores(results[name], name) < 3).all()
     assert (benchmark.skmeans_scores(results["W_1"], "W_1") > -3).all()

@@ -279,3 +279,73 @@ def test_an_ensemble_as_the_reference_of_one_run():
     fit = ensemble.extremes.skmeans(3, dim=["member", "time"])
     found = ensemble.isel(member=1).extremes.classify(fit, reference=ensemble)
     np.testing.assert_array_equal(found.label, fit.label[fit.member == 1])
+
+
+def test_min_coverage_judges_the_data_beside_a_slice_of_them():
+    data = grid()
+    data.pr[200:, 0, 0] = np.nan
+    assert (
+        data.extremes.spectral(reference=data.isel(time=slice(200)), min_coverage=0.9).n_cells == 11
+    )
+
+
+def test_a_reference_that_is_missing_in_a_group_warns():
+    data = grid()
+    with pytest.warns(UserWarning, match="372 values count as gaps"):
+        data.extremes.spectral(reference=data.where(data.time.dt.month != 3), groupby="time.month")
+
+
+def test_stations_with_equal_numbers_and_other_names_are_refused():
+    data = grid().isel(lat=0).assign_coords(lon=range(4), name=("lon", list("abcd")))
+    renumbered = data.isel(lon=slice(None, None, -1)).assign_coords(lon=range(4))
+    fit = data.extremes.skmeans(3)
+    with pytest.raises(ValueError, match="differ in 'name'"):
+        renumbered.extremes.classify(fit)
+    assert_same(renumbered.drop_vars("lon").extremes.classify(fit).label, fit.label)
+
+
+def test_declustering_reads_other_forms_of_time():
+    time = pd.date_range("2001-01-01", periods=90)
+    data = with_storms(time, {30: 5, 31: 6, 60: 7})  # The first storm spans two months.
+    digits = time.strftime("%Y%m%d").astype(int)
+    absolute = ("time", digits + 0.5, {"units": "day as %Y%m%d.%f"})
+    table = (
+        data.to_pandas().sample(frac=1, random_state=0).reset_index().rename(columns={"time": "on"})
+    )
+    for given in (
+        data.assign_coords(time=digits),
+        data.assign_coords(time=absolute),
+        table.to_xarray(),
+    ):
+        assert given.extremes.spectral(n_events=3, decluster="3D").sizes["event"] == 2
+    stacked = xr.concat([data, data], "member").stack(step=["member", "time"])
+    assert stacked.extremes.spectral(n_events=6, decluster="3D").sizes["event"] == 4
+    with pytest.raises(ValueError, match=r"text such as '01/01/2001'.*to_datetime"):
+        data.assign_coords(time=time.strftime("%d/%m/%Y")).extremes.spectral(decluster=3)
+
+
+def test_classify_warns_when_the_threshold_does_not_suit():
+    data = grid(4000)
+    fit = data.extremes.skmeans(3, quantile=0.99)
+    with pytest.warns(UserWarning, match="only 8 of the fit's 12 cells"):
+        data.where(data.lat > 40).extremes.classify(fit, reference=data)
+    with pytest.warns(UserWarning, match="60 steps do not suit"):
+        data.isel(time=slice(60)).extremes.classify(fit)
+    with pytest.warns(UserWarning, match="pass that reference again"):
+        data.extremes.classify(data.extremes.skmeans(3, reference=grid()))
+
+
+def test_a_low_quantile_for_the_lower_tail_warns():
+    with pytest.warns(UserWarning, match=r"keeps 95% of the steps.*give 0\.95"):
+        grid().extremes.spectral(tail="lower", quantile=0.05)
+
+
+def test_classify_takes_one_selected_day_and_explains_a_wrong_call():
+    data = grid()
+    fit = data.extremes.skmeans(3)
+    day = data.sel(time=fit.time.values[4])
+    assert day.extremes.classify(fit, reference=data).label.item() == fit.label[4]
+    with pytest.raises(ValueError, match=r"the call is data\.extremes\.classify\(fit\)"):
+        fit.extremes.classify(data)
+    with pytest.raises(ValueError, match="open a saved one"):
+        data.extremes.classify("fit.nc")

@@ -121,3 +121,39 @@ def test_saved_results_are_as_good_as_fresh_ones():
         np.testing.assert_allclose(result.extremes.summary().probability, result.probability)
     coefficients = MaxLinear.from_fit(saved("maxlinear")).coefficients.pr
     np.testing.assert_allclose(coefficients, saved("maxlinear").pr_coefficient)
+
+
+def test_results_that_were_filtered_renamed_or_added_to():
+    data = awkward()
+    spec, fit = CALLS["spectral"](data), CALLS["fit"](data)
+    large = spec.radius > spec.radius.median()
+    assert_same(
+        spec.where(large, drop=True).extremes.skmeans(2), spec.isel(event=large).extremes.skmeans(2)
+    )
+    assert_same(spec.assign(peak=spec.pr.max("lon")).extremes.skmeans(3), fit)
+    assert_same(spec.reset_coords("pr_weight").extremes.skmeans(3), fit)
+    renamed = spec.rename(pr="rain", pr_weight="w").extremes.skmeans(3)
+    assert_same(renamed.extremes.groups().rain.variable, fit.extremes.groups().pr.variable)
+    common = fit.assign(scaled=2 * fit.pr).where(fit.cluster < 2, drop=True)
+    assert_same(
+        data.extremes.classify(common).label, data.extremes.classify(fit.sel(cluster=[0, 1])).label
+    )
+    with pytest.raises(ValueError, match="lost its coordinate 'time'"):
+        fit.rename(time="day").extremes.summary()
+    with pytest.raises(ValueError, match="no angles left"):
+        spec.isel(lon=[]).extremes.skmeans(1)
+
+
+def test_names_with_spaces_and_long_seeds_save(tmp_path):
+    data = grid().rename(pr="New York")
+    fit = data.extremes.skmeans(2, weights="area", seed=2**100)
+    fit.to_netcdf(tmp_path / "fit.nc")
+    xr.testing.assert_identical(xr.load_dataset(tmp_path / "fit.nc"), fit)
+
+
+def test_every_view_of_a_sliced_fit_counts_the_events_that_are_left():
+    late = CALLS["fit"](awkward()).isel(event=slice(10, None))
+    counts = np.bincount(late.label, minlength=3).tolist()
+    assert late.extremes.summary().n_events.tolist() == counts
+    assert late.extremes.groups().n_events.values.tolist() == counts
+    assert f" {counts[0]} events" in late.extremes.plot.maps().axes[0].get_title()

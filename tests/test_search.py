@@ -169,3 +169,22 @@ def test_fewer_directions_than_k():
 def test_as_many_clusters_as_events():
     fit = grid().extremes.skmeans(20)
     assert fit.label.values.tolist() == list(range(20))
+
+
+def test_event_weights_never_mix_labels_and_positions():
+    data = grid().assign_coords(time=np.arange(1, 401))
+    with pytest.raises(ValueError, match="with their coordinates"):
+        data.extremes.skmeans(3, event_weights=xr.DataArray(np.ones(400), dims="time"))
+    data = grid().swap_dims(time="row")
+    with pytest.raises(ValueError, match="its 'time' differs"):
+        data.extremes.skmeans(3, event_weights=data.time.dt.month[::-1])
+
+
+@pytest.mark.parametrize("method", ["skmeans", "kpc"])
+def test_event_weights_of_any_scale_and_spread(method):
+    spec = grid().extremes.spectral(n_events=60)
+    fit = getattr(spec.extremes, method)
+    for scale in (1e-200, 1e200):
+        assert_same(fit(3, event_weights=np.full(60, scale)).pr, fit(3).pr)
+    spread = fit(3, event_weights=np.exp(-np.arange(60.0)))
+    np.testing.assert_array_equal(spec.pr.dot(spread.pr).argmax("cluster"), spread.label)

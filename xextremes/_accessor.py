@@ -169,7 +169,8 @@ class Extremes:
         reference : Dataset or DataArray, optional
             Rank against this record, usually the training data, so that a changed climate has
             more or fewer events. A value beyond the record ranks as the record itself. Without
-            a reference the data are ranked against themselves.
+            a reference the data are ranked against themselves, and should be about as long as
+            the training data.
         dim : str or list of str, optional
             The sample dimension, if it is not the fit's and is not detected.
         progress : bool
@@ -477,7 +478,7 @@ class Extremes:
     def maxlinear(
         self,
         k: int,
-        method: str = "default",
+        method: str = "medians",
         *,
         seed: int = 0,
         effort: float = 1,
@@ -490,7 +491,7 @@ class Extremes:
         k : int
             The number of factors.
         method : str
-            ``"default"`` (corrected spherical medians) is the most accurate, scales to grids, and
+            ``"medians"``, corrected spherical medians, is the most accurate, scales to grids, and
             keeps 3 n^(2/3) of n steps unless you select events yourself. ``"skmeans"`` is the
             estimator of Janßen and Wan. ``"pairwise"``, ``"least_squares"`` and ``"crps"`` are
             its rivals, for up to 500, 200 and 50 cells.

@@ -14,11 +14,12 @@ _HELP = {
     "dim": """str or list of str
     The sample dimension; by default time, or the only one. A list pools several.""",
     "quantile": """float
-    Keep the steps whose radius is above this quantile; 0.95 if nothing else selects.""",
+    Keep the steps whose radius is above this quantile; 0.95 if nothing else selects.
+    It is high for the lower tail too.""",
     "n_events": """int
     Or keep this many steps.""",
     "threshold": """float
-    Or keep the steps whose radius is at least this.""",
+    Or keep the steps whose radius, which is not in the data's units, is at least this.""",
     "tail": """{"upper", "lower"} or mapping by variable
     Whether large or small values are extreme.""",
     "margins": """{"pareto", "frechet", "none"}

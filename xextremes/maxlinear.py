@@ -305,3 +305,7 @@ def wasserstein_distance(first: MaxLinear | xr.Dataset, second: MaxLinear | xr.D
     """
     ours, theirs = _measures_of(first, second)
     return _measures.wasserstein(*ours, *theirs)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -139,7 +139,7 @@ def _finish(result: xr.Dataset, outputs: Outputs, preface: str = "", remarks: st
     written = outputs.write(result)
     heading = (
         f"{result.sizes['event']:,} events of {result.attrs['n_steps']:,} steps in "
-        f"{result.sizes['cluster']} clusters; threshold {float(result['threshold']):.6g}"
+        f"{result.sizes['cluster']} clusters; radius threshold {float(result['threshold']):.6g}"
     )
     if "objective" in result:
         heading += f", objective {float(result['objective']):.6g}"

@@ -17,6 +17,7 @@ from xextremes._cli import opening
 from xextremes._cli.messages import Problem
 
 _DPI = 150
+_TABLES = (".csv", ".tsv", ".txt", ".json", ".xlsx")
 _FIGURES = (".png", ".pdf", ".svg", ".eps", ".ps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
 
 
@@ -34,6 +35,10 @@ class Outputs:
             raise Problem(f"--plot {self.figure} must end in one of {', '.join(_FIGURES)}")
         if self.result and self.figure and _touches(self.result, self.figure):
             raise Problem(f"-o {self.result} and --plot {self.figure} must be separate files")
+        if self.result and self.result.suffix.lower() in (*_FIGURES, *_TABLES):
+            raise Problem(
+                f"-o {self.result} would be NetCDF; name it .nc or .zarr. The table is on stdout"
+            )
         if self.result and _is_zarr(self.result):
             opening.require("zarr", self.result)
         for target, source in itertools.product(filter(None, (self.result, self.figure)), inputs):

@@ -6,7 +6,7 @@ if there is one, holds the reference values of the same cells.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,7 +32,8 @@ class Ranking:
 class Tally:
     """Some cells' share of radius ** norm, which lies between ``power`` and that with ``slack``.
 
-    The counts are of unmasked cells, their weight and their valid values.
+    The counts are of unmasked cells, their weight, their ranked values, and those that a
+    reference has nothing to rank against.
     """
 
     norm: float
@@ -42,6 +43,7 @@ class Tally:
     cells: int
     weight: float
     values: int
+    unranked: int = 0
 
     def __add__(self, other: Tally) -> Tally:
         join = np.maximum if self.norm == np.inf else np.add
@@ -53,6 +55,7 @@ class Tally:
             self.cells + other.cells,
             self.weight + other.weight,
             self.values + other.values,
+            self.unranked + other.unranked,
         )
 
     def bounds(self, unit: float) -> tuple[Doubles, Doubles]:
@@ -74,10 +77,10 @@ def standardize(
 ) -> Doubles:
     """Y at some steps, or all. Masked cells are NaN."""
     x, past = _as_floats(block, record, ranking)
-    y, used = _standardize(x, past, ranking, np.arange(len(x)) if steps is None else steps)
+    steps = np.arange(len(x)) if steps is None else steps
+    y, used = _standardize(x, past, flat_weights(weights, block), ranking, steps)
     if not np.isnan(gap):
-        np.copyto(y, gap, where=np.isnan(y))
-    y[~(used & (flat_weights(weights, block) > 0))] = np.nan
+        np.copyto(y, gap, where=np.isnan(y) & used[:, None])
     return y.T.reshape(-1, *block.shape[1:]) if y.size else np.empty((0, *block.shape[1:]))
 
 
@@ -96,7 +99,7 @@ def bound_radii(
     x, w = _as_floats(block, None, ranking)[0], flat_weights(weights, block)
     (n, d), surveyed = x.shape, ranking.groups is not None or ranking.min_coverage > 0
     if surveyed:  # Otherwise the kernel finds the masked cells as it goes.
-        w = w * _standardize(x, x, ranking, np.arange(0))[1]
+        w = w * _standardize(x, None, w, ranking, np.arange(0))[1]
     power, present, slack, values = np.zeros(n), np.zeros(n, bool), 0.0, np.zeros(d, np.int64)
     valid, varies, frechet = np.zeros(d, np.int64), np.zeros(d, bool), ranking.margins == "frechet"
     for rows in _members(ranking.groups, n):
@@ -134,9 +137,11 @@ def exact_radii(
     width, total = max(8, _SLAB // max(1, len(steps))), None
     for start in range(0, len(w), width):
         cells = slice(start, start + width)
-        y, used = _standardize(x[:, cells], past[:, cells], ranking, steps)
-        y[~used | (w[cells] == 0)] = np.nan
+        own = None if past is None else past[:, cells]
+        y, used = _standardize(x[:, cells], own, w[cells], ranking, steps)
         part = radii(y.T, w[cells], norm=norm)
+        if past is not None:
+            part = replace(part, unranked=_valid(x[steps, cells])[:, used].sum() - part.values)
         total = part if total is None else total + part
     assert total is not None
     return total
@@ -168,9 +173,10 @@ def _members(groups: Integers | None, n: int, count: int = 0) -> list[Integers]:
 
 
 def _standardize(
-    x: Floats, past: Floats, ranking: Ranking, steps: Integers
+    x: Floats, reference: Floats | None, weights: Doubles, ranking: Ranking, steps: Integers
 ) -> tuple[Doubles, Flags]:
-    """Y as (cell, step) with NaN at gaps, and which cells are not masked."""
+    """Y as (cell, step) with NaN at gaps and in masked cells, and which cells are not masked."""
+    past = x if reference is None else reference
     d, frechet = x.shape[1], ranking.margins == "frechet"
     codes = ranking.groups if ranking.record_groups is None else ranking.record_groups
     records = _members(codes, len(past))
@@ -182,7 +188,10 @@ def _standardize(
     block, record = ranks.any_layout(x), ranks.any_layout(past)
     for rows, places in zip(records, asked, strict=True):
         if ranking.margins == "none":
-            places, y = places[:0], _as_given(x[steps])
+            places, y = (
+                places[:0],
+                np.where(_valid(x[steps]), x[steps], np.nan).T.astype(float, "C"),
+            )
         part = y if len(places) == len(steps) else np.empty((d, len(places)))
         ranks.standardize(
             block, steps[places], record, rows, ranking.sign, frechet, part, valid, varies
@@ -190,36 +199,36 @@ def _standardize(
         if part is not y:
             y[:, places] = part
         values, used = values + valid, used | varies
-    used &= values / len(past) >= ranking.min_coverage
-    if ranking.record_groups is not None or not np.may_share_memory(x, past):
-        coverage = (~np.isnan(x) & (x != ranks.DEFAULT_FILL)).mean(axis=0)
+    used &= (weights > 0) & (values / len(past) >= ranking.min_coverage)
+    if reference is not None:
+        coverage = _valid(x).mean(axis=0)
         used &= (coverage > 0) & (coverage >= ranking.min_coverage)
-    return y, used
-
-
-def _as_given(x: Floats) -> Doubles:
-    y = np.array(x.T, np.float64, order="C")
-    y[y == ranks.DEFAULT_FILL] = np.nan
-    if (bad := (y < 0) | (y > 1e150)).any():
+    y[~used] = np.nan
+    if ranking.margins == "none" and (bad := (y < 0) | (y > 1e150)).any():
         raise ValueError(
             f'margins="none" needs finite values >= 0, but the data hold {y[bad][0]:g}; '
             'transform them, or rank them with margins="pareto"'
         )
-    return y
+    return y, used
 
 
-def _as_floats(block: NDArray, record: NDArray | None, ranking: Ranking) -> tuple[Floats, Floats]:
+def _valid(x: NDArray) -> Flags:
+    return np.asarray((x == x) & (x != ranks.DEFAULT_FILL))
+
+
+def _as_floats(
+    block: NDArray, record: NDArray | None, ranking: Ranking
+) -> tuple[Floats, Floats | None]:
     """The block and its record as (step, cell) floats of one type, in exactly their order."""
     arrays = [np.asarray(a).reshape(len(a), -1) for a in (block, record) if a is not None]
     wide = np.result_type(np.float32, *(a.dtype for a in arrays))
     if ranking.margins != "none" and any(map(_past_float64, arrays)):
         joint = np.concatenate(arrays)
         order = np.unique(joint, return_inverse=True)[1].reshape(joint.shape)
-        gaps = (joint != joint) | (joint == ranks.DEFAULT_FILL)
-        arrays = np.split(np.where(gaps, np.nan, order), [len(block)])[: len(arrays)]
+        arrays = np.split(np.where(_valid(joint), order, np.nan), [len(block)])[: len(arrays)]
     dtype = np.float32 if wide == np.float32 else np.float64
     floats = [np.require(array, dtype, "A") for array in arrays]
-    return floats[0], floats[-1]
+    return floats[0], None if record is None else floats[1]
 
 
 def _past_float64(array: NDArray) -> bool:

@@ -15,6 +15,7 @@ from xextremes._core.geometry import Doubles, Geometry, Integers, check_count, n
 from xextremes._core.run import Run
 
 RUNS = 4
+_NEGLIGIBLE = 1e-12  # of the largest weight
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,8 @@ def search(
     The first run starts from ``init``, so the answer is no worse than it. Effort is counted in
     operations, not seconds, so that a seed gives one answer on any number of threads.
     """
-    weights = np.ones(len(geometry)) if weights is None else weights
+    weights = np.ones(len(geometry)) if weights is None else weights / weights.max()
+    weights = np.where(weights > _NEGLIGIBLE, weights, 0.0)
     counted = np.flatnonzero(weights > 0)
     used = geometry if len(counted) == len(geometry) else geometry.subset(counted)
     check_count(k, len(used))
@@ -120,8 +122,14 @@ def _solution(
 ) -> Solution:
     """Exact prototypes, numbered by falling probability and then by earliest event."""
     events = np.arange(len(labels))
-    coefficients = _coefficients(geometry, weights, labels, k, principal)
-    cosines, lengths = geometry.cosines(coefficients)
+    while True:  # The search cannot feel the gain from moving an event of tiny weight.
+        coefficients = _coefficients(geometry, weights, labels, k, principal)
+        cosines, lengths = geometry.cosines(coefficients)
+        stray = cosines[labels, events] < cosines.max(axis=0) - moves.MARGIN
+        better = np.where(stray, nearest(cosines), labels)
+        if not stray[weights > 0].any() or not np.bincount(better, weights, k).all():
+            break
+        labels = better
     labels = np.where(weights > 0, labels, nearest(cosines))
     probability = np.bincount(labels, weights, k) / weights.sum()
     order = np.lexsort((np.unique(labels, return_index=True)[1], -probability.round(12)))

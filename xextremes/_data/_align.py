@@ -38,6 +38,7 @@ def align(
             reverse = (np.diff(order) == -1).all()
             data = data.isel({dim: slice(None, None, -1) if reverse else order})
             other = data[name]
+        _check_names(other, like, dim, f"{what} and {to}")
     for axis in ("longitude", "latitude"):
         theirs, ours = _cf.geographic(other, axis), _cf.geographic(like, axis)
         if theirs is None or ours is None or not ours.dims:
@@ -50,6 +51,18 @@ def align(
                     f"degrees; {remedy}"
                 )
     return data
+
+
+def _check_names(other: xr.DataArray, like: xr.DataArray, dim: Hashable, both: str) -> None:
+    """Equal numbers must not stand for stations of other names."""
+    for key, ours in like.coords.items():
+        is_name = ours.dtype.kind in "OSUT" or "cf_role" in ours.attrs
+        shared = is_name and key in other.coords and ours.dims == other[key].dims == (dim,)
+        if shared and not _same(_comparable(other[key].values), _comparable(ours.values)):
+            raise ValueError(
+                f"{both} agree in {dim!r} but differ in {key!r}; drop the one of these "
+                "coordinates that does not identify the cells"
+            )
 
 
 def _order(theirs: list[NDArray], ours: list[NDArray]) -> NDArray | None:

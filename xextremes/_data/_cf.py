@@ -16,8 +16,10 @@ _CALENDAR_NAMES = _TIME_NAMES - {"t"} | {
     *("datesec", "ndcur", "nscur", "nsteph"),  # the clock of CESM history files
 }
 _ANCILLARY_NAME = re.compile(
-    r"expver|crs|spatial_ref|qc(_.*)?|(?i:(.*_)?(bnds|bounds|[qms]?flags?)|.*_qc|flag_.*)"
+    r"expver|crs|spatial_ref|qc(_.*)?|average_DT|XTIME|time_(bound|weights?)"
+    r"|(?i:(.*_)?(bnds|bounds|[qms]?flags?)|.*_qc|flag_.*)"
 )
+_TIME_UNITS = re.compile(r"\w*(year|month|day|hour|minute|sec|second)s? +(since +-?\d|as +%)", re.I)
 _ANCILLARY_STANDARD_NAME = re.compile(r".*(_flag|number_of_observations|standard_error)")
 _ANCILLARY_ATTRS = {"flag_values", "flag_masks", "flag_meanings", "grid_mapping_name", "cf_role"}
 _POINTERS = ("bounds", "climatology", "grid_mapping", "ancillary_variables", "cell_measures")
@@ -49,7 +51,7 @@ def is_time(name: Hashable, variable: xr.Variable | xr.DataArray) -> bool:
     return (
         holds_dates(variable)
         or isinstance(variable.dtype, pd.PeriodDtype)
-        or " since " in attribute(variable, "units")
+        or bool(_TIME_UNITS.match(attribute(variable, "units")))
         or attribute(variable, "axis") == "T"
         or attribute(variable, "standard_name") == "time"
         or str(name).lower() in _TIME_NAMES
@@ -135,6 +137,7 @@ def measured_variables(data: xr.Dataset) -> list[Hashable]:
         for name, variable in variables.items()
         if variable.dtype.kind in "biuf"
         and name not in pointed_to
+        and not (str(name).startswith("QC_") and str(name)[3:] in variables)
         and not _is_ancillary(str(name), variable)
     ]
 
@@ -153,8 +156,9 @@ def _is_ancillary(name: str, variable: xr.Variable) -> bool:
     return bool(
         _ANCILLARY_NAME.fullmatch(name)
         or _ANCILLARY_STANDARD_NAME.fullmatch(attribute(variable, "standard_name"))
+        or attribute(variable, "long_name").lower().endswith((" flag", " flags"))
         or _ANCILLARY_ATTRS & set(variable.attrs)
-        or " since " in attribute(variable, "units")
+        or bool(_TIME_UNITS.match(attribute(variable, "units")))
         or _is_position(name, variable)
         or (variable.ndim == 1 and name.lower() in _CALENDAR_NAMES)
         or (spells_time and not {"units", "standard_name"} & set(variable.attrs))

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
+import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
 from xextremes._data import _cf
+from xextremes._data._mending import LEVEL
 
 _SECONDS = {"day": 86400, "hour": 3600, "minute": 60, "second": 1}
 
@@ -67,10 +70,15 @@ def clock(data: xr.Dataset, dims: Sequence[Hashable]) -> Clock:
 
     others = [dim for dim in dims if dim != along]
     shape = [sizes[dim] for dim in others]
+    members = pooled(np.arange(np.prod(shape, dtype=int)).reshape(shape), others)
+    levels = [n for n, c in data.coords.items() if LEVEL in c.encoding and c.dims == (along,)]
+    if name in levels and len(distinct) < len(times):  # Members that were stacked with time.
+        stacked = pd.MultiIndex.from_arrays([data[n].values for n in levels if n != name])
+        members = members * len(times) + pooled(stacked.factorize()[0], [along])
     return Clock(
         pooled(ticks, [along]),
         None if unit is None else pooled(times * unit, [along]),
-        pooled(np.arange(np.prod(shape, dtype=int)).reshape(shape), others),
+        members,
     )
 
 
@@ -78,14 +86,33 @@ def _elapsed(time: xr.DataArray) -> tuple[NDArray[np.float64], float | None]:
     """Times as numbers, and the seconds in their unit if it is known."""
     values = time.values
     if values.dtype.kind in "iuf":
-        unit = _cf.attribute(time, "units").split(" ")[0].lower().removesuffix("s")
-        return values.astype(float), _SECONDS.get(unit)
+        return _from_numbers(values.astype(float), time)
     if values.dtype.kind == "O" and _cf.holds_dates(time):
         return np.array([(value - values[0]).total_seconds() for value in values]), 1
     if values.dtype.kind not in "Mm":  # Text, as in a table read without parse_dates.
         try:
             values = pd.to_datetime(values.astype(str), format="ISO8601").values
         except ValueError:
-            return np.arange(float(len(values))), None
+            raise ValueError(
+                f"the times in {time.name!r} are text such as {str(values[0])!r}, which cannot be "
+                "read safely; convert them with pandas.to_datetime, or drop them to go by position"
+            ) from None
     known = values[~np.isnat(values)]
     return (values - (known if len(known) else values)[0]) / np.timedelta64(1, "s"), 1
+
+
+def _from_numbers(
+    values: NDArray[np.float64], time: xr.DataArray
+) -> tuple[NDArray[np.float64], float | None]:
+    """Counts of a unit, or dates spelt in digits as on the absolute axes of CDO."""
+    units, (years, rest) = _cf.attribute(time, "units").lower(), np.divmod(values, 10_000)
+    if units.startswith("month as %y%m"):
+        return 12 * (values // 100) + values % 100, None
+    spelt = ((years >= 1000) & (years < 3000) & (rest > 100) & (rest < 1232)).all()
+    if units.startswith("day as %y%m%d") or (spelt and not units):
+        calendar = _cf.attribute(time, "calendar") or "proleptic_gregorian"
+        digits = np.column_stack([years, rest // 100, rest % 100]).astype(int).tolist()
+        with suppress(ValueError):  # They only looked like dates.
+            days = [cftime.datetime(y, m, d, calendar=calendar).toordinal() for y, m, d in digits]
+            return days + values % 1, _SECONDS["day"]
+    return values, None if " as " in units else _SECONDS.get(units.split(" ")[0].removesuffix("s"))

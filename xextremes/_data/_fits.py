@@ -24,6 +24,14 @@ def whole(data: object, verb: str, *needs: str) -> xr.Dataset:
     return fit
 
 
+def recounted(result: xr.Dataset) -> xr.Dataset:
+    """A result whose ``probability`` and ``n_events`` are those of the events that it has left."""
+    labelled = "label" in result and result["label"].dims == ("event",)
+    if not (labelled and _results.kind(result) and "cluster" in result.dims):
+        return result
+    return result.assign(_results.standard("cluster", **membership(result)[2]))
+
+
 def membership(fit: xr.Dataset) -> tuple[list[Integers], Doubles, dict[str, Any]]:
     """Each cluster's events of any weight, all weights, and ``probability`` and ``n_events``.
 

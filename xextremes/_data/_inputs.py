@@ -1,4 +1,4 @@
-"""The door for raw data: find the steps and the variables, and mend what is awkward."""
+"""The door for raw data: find the steps and the variables to analyse."""
 
 from __future__ import annotations
 
@@ -9,14 +9,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from xextremes._data import _cf, _clock, _results
+from xextremes._data import _cf, _clock, _mending, _results
 from xextremes._data._options import Data
-
-_CODING = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
 
 
 @dataclass(frozen=True)
@@ -63,7 +60,7 @@ class Input:
         shape = [self.data.sizes[dim] for dim in self.dims]
         positions = dict(zip(self.dims, np.unravel_index(steps, shape), strict=True))
         found = {
-            dim: xr.Variable("event", at, {"long_name": f"position along {dim}"})
+            dim: xr.Variable("event", at, {"long_name": _results.POSITION.format(dim)})
             for dim, at in positions.items()
         }
         for name in self.data.coords:
@@ -110,11 +107,11 @@ def as_dataset(data: Data) -> xr.Dataset:
 def read(data: Data, dims: Sequence[Hashable] | None, names: Sequence[str] | None = None) -> Input:
     """Find what to analyse in raw data; ``names`` fixes the variables."""
     _refuse_results(data)
-    dataset = as_dataset(data)
+    dataset = _mending.with_numbers(as_dataset(data))
     if names is not None:
         candidates: list[Hashable] = list(names)
     elif isinstance(data, xr.DataArray):
-        candidates = list(dataset.data_vars) if data.dtype.kind in "biuf" else []
+        candidates = [name for name, array in dataset.items() if array.dtype.kind in "biuf"]
     else:
         candidates = _cf.measured_variables(dataset)
     if layout := _cf.ragged_layout(dataset, candidates):
@@ -130,7 +127,7 @@ def read(data: Data, dims: Sequence[Hashable] | None, names: Sequence[str] | Non
     dims = tuple(dims or _detect(dataset, candidates))
     chosen = _having(dataset, candidates, dims)
     _results.check_free(dim for name in chosen for dim in dataset.variables[name].dims)
-    return Input(_mend(dataset, chosen, dims), chosen, dims)
+    return Input(_mending.mend(dataset, chosen, dims), chosen, dims)
 
 
 def _refuse_results(data: Data) -> None:
@@ -142,7 +139,7 @@ def _refuse_results(data: Data) -> None:
     roles = {a.attrs[_results.ROLE] for a in arrays if _results.ROLE in a.attrs}
     if found := _results.kind(data):
         raise ValueError(f"this needs raw data, but got a result of kind {found!r}; pass the data")
-    if roles and {"event", "cluster"} & set(data.dims):
+    if "angle" in roles or (roles and {"event", "cluster"} & set(data.dims)):
         raise ValueError(
             f"this is a part of a result ({min(roles)}s), and ranking it again would be wrong; "
             "call the method on the whole Dataset that spectral() returned, or on raw data"
@@ -179,54 +176,6 @@ def _having(
                 "the slices, which must run in the order of their coordinates"
             )
     return names
-
-
-def _mend(data: xr.Dataset, names: Sequence[str], dims: Sequence[Hashable]) -> xr.Dataset:
-    """Flatten MultiIndexes, decode fill values and packing, and gather the cells' coordinates."""
-    stacked = [d for d in data.dims if d in data.indexes and data.indexes[d].nlevels > 1]
-    data = _with_plain_labels(data.reset_index(stacked) if stacked else data)
-    coded = {n: data.variables[n] for n in names if _CODING & set(data.variables[n].attrs)}
-    if coded:
-        decoded = xr.decode_cf(
-            xr.Dataset(coded), decode_times=False, decode_timedelta=False, decode_coords=False
-        )
-        data = data.assign({name: decoded.variables[name] for name in coded})
-    mappings = {m for n in names for m in _cf.referenced(data.variables[n], "grid_mapping")}
-    static = {}
-    for name, variable in data.variables.items():
-        if name in names or name in data.dims:
-            continue
-        if name in mappings or _cf.describes_cells(name, variable):
-            if not set(dims) & set(variable.dims):
-                static[name] = variable
-            elif name in mappings or not set(variable.dims) <= set(dims):
-                # Concatenating files repeats these along time. Cells that move are not placed.
-                first, last = (
-                    variable.isel(dict.fromkeys(dims, i), missing_dims="ignore").compute()
-                    for i in (0, -1)
-                )
-                static.update({name: first} if first.equals(last) else {})
-    return data.assign_coords(static) if static else data
-
-
-def _with_plain_labels(data: xr.Dataset) -> xr.Dataset:
-    """Turn the labels of pandas that no file can hold into dates or text."""
-    plain = {}
-    for name in data.coords:
-        coord = data.variables[name]
-        if coord.ndim != 1 or (isinstance(coord.dtype, np.dtype) and coord.dtype.kind != "O"):
-            continue
-        index = coord.to_index()
-        if isinstance(index, pd.PeriodIndex):
-            index = index.to_timestamp()
-        elif isinstance(index, pd.IntervalIndex):
-            index = index.astype(str)
-        elif index.inferred_type in ("date", "datetime", "datetime64"):
-            index = pd.to_datetime(index, utc=True).tz_convert(None)
-        else:
-            continue
-        plain[name] = xr.Variable(coord.dims, index.to_numpy(), coord.attrs)
-    return data.assign_coords(plain) if plain else data
 
 
 def _without_dead_links(coords: dict[Hashable, xr.Variable]) -> dict[Hashable, xr.Variable]:

@@ -55,7 +55,7 @@ def _keys(
     """What names a step along one dimension, for the events and for the data; time is first."""
     if own not in fit.coords:
         raise ValueError(f"this result has lost its coordinate {own!r}; pass it whole")
-    placed = fit[own].attrs.get("long_name") == f"position along {own}"
+    placed = _results.by_position(fit, own)
     time, their_time = fit.attrs.get("time_coordinate"), _cf.time_coordinate(data, dim)
     pairs: dict[Hashable, Hashable] = {}
     if time in fit.coords and their_time is not None:

@@ -108,6 +108,7 @@ def check_names(given: Mapping[str, Any], allowed: Collection[str] = NAMES) -> N
         if name not in allowed:
             close = difflib.get_close_matches(name, allowed, n=1)
             hint = f"did you mean {close[0]!r}?" if close else f"the options are {sorted(allowed)}"
+            hint = "for another method, call it, as in kpc(k)" if name == "method" else hint
             raise TypeError(f"unknown option {name!r}; {hint}")
 
 

@@ -16,6 +16,8 @@ from xextremes._version import __version__
 FORMAT = 1
 ROLE = "xextremes_role"
 SOURCE = "xextremes_variable"
+POSITION = "position along {}"  # the long name of a sample coordinate that the input lacked
+_OWN_NAME = ("angle", "prototype")  # the roles that stand under the input's own name
 
 # The variables that are not on the input's grid, with their long names.
 LONG_NAMES = {
@@ -36,6 +38,7 @@ _REMEDIES = {
     "fit": "skmeans(k)",
     "classification": "classify(fit)",
 }
+_USAGE = {"classify": "data.extremes.classify(fit)", "composite": "fit.extremes.composite(data)"}
 
 
 def kind(data: xr.Dataset | xr.DataArray) -> str | None:
@@ -57,10 +60,29 @@ def require(data: object, verb: str, *kinds: str, needs: Iterable[str] = ()) -> 
     if not isinstance(data, xr.Dataset) or found not in kinds:
         calls = " or ".join(_REMEDIES.get(name, f"{name}()") for name in kinds)
         given = f"a result of kind {found!r}" if found else "data or a part of a result"
-        raise ValueError(f"{verb} needs the whole Dataset from {calls}, but got {given}")
+        if not isinstance(data, xr.Dataset | xr.DataArray):
+            given = f"a {type(data).__name__}; open a saved one with xarray.open_dataset"
+        usage = f"; the call is {_USAGE[verb]}" if verb in _USAGE else ""
+        raise ValueError(f"{verb} needs the whole Dataset from {calls}, but got {given}{usage}")
     if missing := [name for name in needs if name not in data.variables]:
         raise ValueError(f"{verb} needs {missing}, which this result has lost; pass it whole")
-    return data
+    return data if found in ("elbow", "sensitivity") else _unbroadcast(data)
+
+
+def _unbroadcast(result: xr.Dataset) -> xr.Dataset:
+    """Undo what ``where`` does: it gives every variable the dimensions of its condition."""
+    own = dict.fromkeys(["threshold", "objective"], "")
+    own |= dict.fromkeys(["radius", "label", "dissimilarity", "event_weight"], "event")
+    own |= dict.fromkeys(["probability", "n_events"], "cluster")
+    spare = {n: set(result[n].dims) - {dim} for n, dim in own.items() if n in result}
+    for name in names_with(result, "prototype"):
+        spare[name] = {dim for dim in result.variables[name].dims if dim == "event"}
+    shrunk = {
+        name: result.variables[name].max(list(dims), keep_attrs=True)
+        for name, dims in spare.items()
+        if dims
+    }
+    return result.assign(shrunk) if shrunk else result
 
 
 def on_grid(result: xr.Dataset, role: str) -> dict[str, xr.DataArray]:
@@ -70,21 +92,25 @@ def on_grid(result: xr.Dataset, role: str) -> dict[str, xr.DataArray]:
 
 def names_with(result: xr.Dataset, role: str) -> dict[str, Hashable]:
     """The names of the arrays that have a role, by their input variable's name."""
-    return {
-        str(variable.attrs.get(SOURCE, name)): name
-        for name, variable in result.variables.items()
-        if variable.attrs.get(ROLE) == role
-    }
+    # Xarray hands attributes on to what users derive, so only the original of each counts.
+    found: dict[str, Hashable] = {}
+    for name, variable in result.variables.items():
+        source = str(variable.attrs.get(SOURCE, name))
+        is_original = source not in found or name in (source, f"{source}_{role}")
+        if variable.attrs.get(ROLE) == role and is_original:
+            found[source] = name
+    return {str(name): name for name in found.values()} if role in _OWN_NAME else found
 
 
 def weights(result: xr.Dataset) -> dict[str, xr.Variable]:
     """Each variable's scaled cell weights; empty if the result has none."""
-    found = {name: result.variables[key] for name, key in names_with(result, "weight").items()}
-    if result.attrs["weights"] != "none":
-        names = [*names_with(result, "angle"), *names_with(result, "prototype")]
-        if lost := [f"{name}_weight" for name in names if name not in found]:
-            raise ValueError(f"this weighted result has lost its coordinates {lost}; pass it whole")
-    return {name: detached(weight) for name, weight in found.items()}
+    if not (keys := names_with(result, "weight")) and result.attrs["weights"] == "none":
+        return {}
+    names = [name for role in _OWN_NAME for name in names_with(result, role)]
+    sources = {name: result.variables[name].attrs[SOURCE] for name in names}
+    if lost := [f"{name}_weight" for name in names if sources[name] not in keys]:
+        raise ValueError(f"this weighted result has lost its coordinates {lost}; pass it whole")
+    return {name: detached(result.variables[keys[sources[name]]]) for name in names}
 
 
 def sample_dims(result: xr.Dataset) -> list[str]:
@@ -96,7 +122,14 @@ def event_time(result: xr.Dataset) -> xr.DataArray:
     """The time of each event; the last sample coordinate if the input had no time."""
     dims = sample_dims(result)
     timed = [dim for dim in dims if dim in result.coords and _cf.is_time(dim, result[dim])]
-    return result[result.attrs.get("time_coordinate", (timed or dims)[-1])]
+    if (name := result.attrs.get("time_coordinate", (timed or dims)[-1])) not in result.variables:
+        raise ValueError(f"this result has lost its coordinate {name!r}; restore it, or its name")
+    return result[name]
+
+
+def by_position(result: xr.Dataset, dim: str) -> bool:
+    """Whether a sample coordinate holds positions, because the input had none."""
+    return result[dim].attrs.get("long_name") == POSITION.format(dim)
 
 
 def number(dims: str | tuple[str, ...], values: ArrayLike, long_name: str) -> xr.Variable:
@@ -113,9 +146,9 @@ def gridded(
     name: str, role: str, dims: tuple[Hashable, ...], values: Any, like: xr.Variable
 ) -> xr.Variable:
     """A dimensionless variable on the grid of ``like``, whose grid mapping it keeps."""
-    attrs = {"long_name": f"{role} of {name}", "units": "1", ROLE: role}
-    if role not in ("angle", "prototype"):  # These two stand under the input's own name.
-        attrs[SOURCE] = name
+    attrs = {"long_name": f"{role} of {name}", "units": "1", ROLE: role, SOURCE: name}
+    if role in _OWN_NAME and like.attrs.get(ROLE) in _OWN_NAME:  # Renaming keeps the weights.
+        attrs[SOURCE] = like.attrs[SOURCE]
     if mapping := _cf.attribute(like, "grid_mapping"):
         attrs["grid_mapping"] = mapping
     return xr.Variable(dims, values, attrs)
@@ -155,7 +188,7 @@ def coordinates(result: xr.Dataset, *without: str) -> dict[Hashable, xr.Variable
     """A result's coordinates, for a result made from it, less those along some dimensions."""
     return {
         name: detached(result.variables[name])
-        for name in result.coords
+        for name in (*result.coords, *names_with(result, "weight").values())
         if name not in without and not set(without) & set(result.variables[name].dims)
     }
 

@@ -61,10 +61,10 @@ class Angles:
 
     def __init__(self, spec: xr.Dataset, progress: bool = True) -> None:
         self.spec, names = spec, list(_results.names_with(spec, "angle"))
-        if not names or "event" not in spec.dims:
+        if "event" not in spec.dims or not names or not all(spec.variables[n].size for n in names):
             raise ValueError(
-                "this result has lost its angles or its event dimension; keep at least one "
-                "variable, and slice events with a list or a slice"
+                "this result has no angles left, or no event dimension; keep at least one "
+                "variable, cell and event, and slice events with a list or a slice"
             )
         self.fields = _fields.split(spec.variables, names, ["event"])
         packed = [field.pack(spec.variables, ["event"]) for field in self.fields]
@@ -90,7 +90,6 @@ class Angles:
     @cached_property
     def _measured(self) -> tuple[Geometry, Doubles]:
         m = self.n_events
-        geometry.check_count(1, m)
         _check_size(m, self.n_cells)
         if geometry.suits_gram(m, self.n_cells):
             products, height = np.empty((m, m)), max(1, _PANEL // m)
@@ -163,8 +162,6 @@ class Angles:
                     f"of the data have {list(field.cell_dims)}; use a fit on the same cells"
                 )
             fit = align(fit, name, self.spec[name], field.cell_dims, "the fit", "the data")
-        if not self.n_events:
-            return np.empty((fit.sizes["cluster"], 0))
         parts = [np.asarray(field.pack(fit.variables, ["cluster"])) for field in self.fields]
         sums = self.engine.sum("Cosines", self._tasks(_against, parts))
         return sums[1:] / np.sqrt(sums[0]) / self.lengths(parts, 2)[:, None]

@@ -126,6 +126,9 @@ def on_cells_of(
         raise ValueError(
             f"{what} lacks the variables {missing} of {to}; it has {list(dataset.data_vars)[:10]}"
         )
+    if instants := [dim for dim in usual_dims if dim in dataset.coords and not dataset[dim].ndim]:
+        single = len(dataset.variables[names[0]].dims) == len(cell_dims[names[0]])
+        dataset = dataset.expand_dims(instants) if single else dataset  # One step, as from isel.
     if dims is None:
         spare = [d for d in dataset.variables[names[0]].dims if d not in cell_dims[names[0]]]
         usual = [dim for dim in usual_dims if dim in spare]

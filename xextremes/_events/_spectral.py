@@ -81,8 +81,9 @@ def spectral(source: Input, options: Options, fixed: Fixed | None = None) -> Eve
     angles = staging.deliver("Angles", lazy, ranked.engine)
     for name, weight in weights.items():
         scaled = _results.gridded(name, "weight", weight.dims, weight.values / unit, weight)
-        _results.check_free([f"{name}_weight"], coords)
-        coords[f"{name}_weight"] = scaled
+        key = "_".join([*name.split(), "weight"])  # CF lists coordinates with spaces between.
+        _results.check_free([key], coords)
+        coords[key] = scaled
     spec = _results.build(
         "spectral",
         _fields.label(ranked.fields, angles, ("event",), "angle", source.data.variables),
@@ -159,13 +160,25 @@ def _check_cells(usable: int, total: int, options: Options) -> None:
         raise ValueError(
             f"only {usable} of the {total} cells can be used, and a pattern needs at least 2; the "
             "others are missing, constant, of weight 0 or under "
-            f"min_coverage={options.min_coverage:g}"
+            f"min_coverage={options.min_coverage:g}, which also counts steps that are all missing"
         )
 
 
 def _warn(tally: margins.Tally, unit: float, options: Options) -> None:
     if not tally.cells:
         raise ValueError("none of the fit's cells has usable values in the new data; check them")
+    tails = [options.tail] if isinstance(options.tail, str) else options.tail.values()
+    if "lower" in tails and 0 < (quantile := options.quantile or 0) < 0.5:
+        _report.warn(
+            f"quantile={quantile:g} keeps {1 - quantile:.0%} of the steps, because it is a "
+            f"quantile of the radius in either tail; for the most extreme {quantile:.0%}, give "
+            f"{1 - quantile:g}"
+        )
+    if tally.unranked:
+        _report.warn(
+            f"{tally.unranked:,} values count as gaps, because the reference is all missing in "
+            f"their cell and {options.groupby}; use a reference that covers them, or wider groups"
+        )
     gaps = 1 - tally.values / (tally.cells * tally.present.sum())
     if gaps > _MANY_GAPS:
         _report.warn(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xextremes._data import _cf, _results
+from xextremes._data import _cf, _fits, _results
 from xextremes._data._options import Data
 
 _ROLES = {"spectral": "angle", "composite": "composite", "groups": "group"}
@@ -66,7 +66,10 @@ def read(data: Data, role: str | None = None) -> Content:
         if kind in ("elbow", "significance"):
             raise ValueError(f"a result of kind {kind!r} has nothing on the cells; use plot()")
         places = [name for name in data if _cf.describes_cells(name, data.variables[name])]
-        source, role = data.set_coords(places), role or _ROLES.get(str(kind), "prototype")
+        source, role = (
+            _fits.recounted(data.set_coords(places)),
+            role or _ROLES.get(str(kind), "prototype"),
+        )
         is_measure = kind or "probability" in data  # A model's spectral measure has no kind.
         if not (names := _results.names_with(source, role) if is_measure else {}):
             names, role = {str(name): name for name in _cf.measured_variables(source)}, ""

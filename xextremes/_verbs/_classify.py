@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xextremes import _report
 from xextremes._core.geometry import nearest
 from xextremes._core.selection import Cut
 from xextremes._data import _fits, _options, _results
@@ -45,7 +46,11 @@ def classify(data: Data, fit: xr.Dataset, keywords: Mapping[str, Any]) -> xr.Dat
         weights[name] = weight if mask.all() else weight * mask
     spec = _spectral.spectral(source, options, _spectral.Fixed(cut, weights)).spec
 
-    cosines = Angles(spec, options.progress).cosines_with(fit)
+    _warn(spec, fit)
+
+    cosines = np.empty((fit.sizes["cluster"], 0))
+    if spec.sizes["event"]:
+        cosines = Angles(spec, options.progress).cosines_with(fit)
     power = 2 if fit.attrs["method"] == "kpc" else 1
     dissimilarity = np.maximum(1 - cosines.max(axis=0) ** power, 0.0)
     inherited = {key: value for key, value in fit.attrs.items() if key not in _OF_THE_SEARCH}
@@ -60,3 +65,31 @@ def classify(data: Data, fit: xr.Dataset, keywords: Mapping[str, Any]) -> xr.Dat
         _results.coordinates(fit, "event", "cluster") | along_events,
         inherited | own,
     )
+
+
+def _warn(spec: xr.Dataset, fit: xr.Dataset) -> None:
+    """Say when the new radii are not on the scale of the fit's threshold."""
+    (cells, all_cells), (n, trained) = (
+        [r.attrs[key] for r in (spec, fit)] for key in ("n_cells", "n_steps")
+    )
+    if cells < 0.9 * all_cells:
+        _report.warn(
+            f"only {cells} of the fit's {all_cells} cells have usable values in the new data, so "
+            "events elsewhere are missed; fit again on the cells that both have"
+        )
+    if spec.attrs["reference"] != "none" or spec.attrs["margins"] == "none":
+        return
+    if fit.attrs["reference"] != "none":
+        _report.warn(
+            "the fit was ranked against a reference, but the new data against themselves, so its "
+            "threshold may not suit them; pass that reference again"
+        )
+        return
+    # Y is at most the length of the record, so the same threshold is rarer in a short one.
+    rate, usual = spec.sizes["event"] / n, fit.sizes.get("event", 0) / trained
+    if (2 * n < trained and 2 * rate < usual) or (n > 2 * trained and rate > 1.5 * usual > 0):
+        _report.warn(
+            f"ranked against themselves, {n:,} steps do not suit a threshold from {trained:,} "
+            f"steps: {rate:.1%} are events, against {usual:.1%} in the fit; pass the training "
+            "data as reference="
+        )

@@ -12,7 +12,7 @@ import xarray as xr
 from xextremes import _report
 from xextremes._core import choice, search
 from xextremes._core.geometry import Doubles, Geometry, Integers, nearest
-from xextremes._data import _options, _results
+from xextremes._data import _fits, _options, _results
 from xextremes._data._options import Data
 from xextremes._events._angles import Angles, angles_of
 
@@ -32,7 +32,8 @@ class Method:
 
     def attrs(self) -> dict[str, Any]:
         """What a result records of the method."""
-        return {"method": self.name, "seed": self.seed, "effort": self.effort}
+        seed = self.seed if self.seed < 2**31 else str(self.seed)  # NetCDF's integers are short.
+        return {"method": self.name, "seed": seed, "effort": self.effort}
 
     def solve(self, geometry: Geometry, k: int, **arguments: Any) -> search.Solution:
         """Run the search."""
@@ -149,12 +150,16 @@ def _per_event(name: str, given: Any, spec: xr.Dataset) -> Any:
     """One value for each event: given so, or looked up along the input's sample dimensions."""
     dims = _results.sample_dims(spec)
     if isinstance(given, xr.DataArray) and given.dims and set(given.dims) <= set(dims):
+        along = list(given.dims)
         try:
-            given = given.sel({dim: spec[dim].variable for dim in given.dims})
-        except (KeyError, IndexError, ValueError) as error:
+            for dim in map(str, along):
+                if _results.by_position(spec, dim) == (dim in given.coords):
+                    raise KeyError(dim)  # Labels and positions cannot stand in for each other.
+            given = given.sel({dim: spec[dim].variable for dim in along})
+        except (KeyError, IndexError, TypeError, ValueError) as error:
             raise ValueError(
-                f"{name} does not have exactly one value for each event's {list(given.dims)}; "
-                "give it on the data's own steps, or along event"
+                f"{name} does not have exactly one value for each event's {along}; give it on "
+                "the data's own steps with their coordinates, or along event"
             ) from error
     values = np.asarray(given)
     if values.shape != (spec.sizes["event"],) or values.dtype.kind not in "biuf":
@@ -162,13 +167,10 @@ def _per_event(name: str, given: Any, spec: xr.Dataset) -> Any:
             f"{name} must be one number for each of the {spec.sizes['event']} events, but has the "
             f"shape {values.shape} and the type {values.dtype}"
         )
-    for dim in dims if isinstance(given, xr.DataArray) else ():
-        if (
-            dim in given.coords
-            and dim in spec.coords
-            and not given[dim].variable.equals(spec[dim].variable)
-        ):
-            raise ValueError(f"{name} is for other events: its {dim!r} differs from the result's")
+    for key in (*dims, spec.attrs.get("time_coordinate")):
+        shared = isinstance(given, xr.DataArray) and key in given.coords and key in spec.coords
+        if shared and not given[key].variable.equals(spec[key].variable):
+            raise ValueError(f"{name} is for other events: its {key!r} differs from the result's")
     return values
 
 
@@ -182,8 +184,8 @@ def checked_weights(given: Any, spec: xr.Dataset) -> Doubles:
 
 def _start(init: Any, angles: Angles, k: int) -> Integers:
     if isinstance(init, xr.Dataset):
-        fit = _results.require(init, "init", "fit", "classification", "stability")
-        if (count := fit.sizes.get("cluster", 1)) > k:
+        fit = _fits.whole(init, "init")
+        if (count := fit.sizes["cluster"]) > k:
             raise ValueError(f"init has {count} clusters, more than k={k}; select some, or raise k")
         return nearest(angles.cosines_with(fit))
     labels = _per_event("init", init, angles.spec)

@@ -28,14 +28,14 @@ def composite(result: Data, data: Any, lag: Any, anomaly: Any) -> xr.Dataset:
         raise TypeError(
             f'anomaly must be True, False or a grouping such as "time.month", not {anomaly!r}'
         )
-    lag = _options.steps_or_duration("lag", lag)
+    typed, lag = lag, _options.steps_or_duration("lag", lag)
     dims = _locate.dimensions(fit, _inputs.as_dataset(data))
     source = _inputs.read(data, list(dims.values()))
     steps = _locate.locate(fit, source.data, dims, lag)
     inside = steps[source.dims[-1]] != _locate.ABSENT
     if not inside.all():
         _report.warn(
-            f"with lag={lag}, {(~inside).sum()} of the {len(inside)} events fall on steps that "
+            f"with lag={typed!r}, {(~inside).sum()} of the {len(inside)} events fall on steps that "
             "the data lack, and are left out; n_events counts the rest"
         )
         fit, steps = fit.isel(event=inside), {dim: at[inside] for dim, at in steps.items()}

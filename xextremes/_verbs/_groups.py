@@ -16,7 +16,7 @@ _TIE = 1e-9  # entries this close, relatively, are equal
 
 def groups(data: Data, share: Any) -> xr.Dataset:
     """Masks of each prototype's largest cells, and the cluster that dominates each cell."""
-    fit = _fits.whole(data, "groups", "probability", "n_events")
+    fit = _fits.recounted(_fits.whole(data, "groups", "probability", "n_events"))
     if (share := _options.real("share", share, 0, 1)) == 0:
         raise ValueError("share=0 leaves every group empty; give a share such as 0.9")
     names, scaled = _results.names_with(fit, "prototype"), _results.weights(fit)

@@ -22,7 +22,7 @@ from xextremes._verbs import _cluster
 
 # The first two cost d² an iteration, and the points of the third cannot fill a wide simplex.
 MOST_CELLS = {"pairwise": 500, "least_squares": 200, "crps": 50}
-METHODS = ("default", "skmeans", *MOST_CELLS)
+METHODS = ("medians", "skmeans", *MOST_CELLS)
 _SELECTORS = {"quantile", "n_events", "threshold"}
 _FEWEST_STEPS = 20  # without gaps, for the default to use more than the events
 
@@ -35,7 +35,7 @@ def maxlinear(
     method = _options.choice("method", method, METHODS)
     if method in MOST_CELLS:
         _check_rival(data, method, options)
-    if method == "default" and not _results.kind(data):
+    if method == "medians" and not _results.kind(data):
         angles = _default_angles(data, k, options)
     else:
         angles = angles_of(data, options, "maxlinear", k)
@@ -43,7 +43,7 @@ def maxlinear(
     cells = cells_of(spec, list(_results.names_with(spec, "angle")), ["event"])
     _results.check_free(spec.variables, [f"{name}_coefficient" for name in cells.names])
 
-    trust = medians.trust(spec["radius"].values) if method == "default" else None
+    trust = medians.trust(spec["radius"].values) if method == "medians" else None
     with _report.bar("Searching", angles.engine.progress) as report:
         solution = how.solve(
             angles.geometry, k, weights=trust, threads=angles.engine.threads, report=report
@@ -113,7 +113,7 @@ def _sharpen(
     complete = counts[np.isfinite(counts).all(axis=1)]
     if len(complete) <= max(len(counts) / 2, _FEWEST_STEPS):
         return start, 0.0
-    sharp = moments.sharpened(start[:, chosen], -complete, fit.attrs["seed"])
+    sharp = moments.sharpened(start[:, chosen], -complete, int(fit.attrs["seed"]))
     return moments.blend(start, chosen, sharp, fit.sizes["event"])
 
 
@@ -123,7 +123,7 @@ def _check_rival(data: Data, method: str, keywords: Mapping[str, Any]) -> None:
     if d > MOST_CELLS[method]:
         raise ValueError(
             f'method="{method}" is feasible for up to {MOST_CELLS[method]} cells, but the data '
-            f'have {d:,}; use method="default", which scales to grids'
+            f'have {d:,}; use method="medians", which scales to grids'
         )
     refused = {
         "weights": options.weights is not None,
@@ -134,7 +134,7 @@ def _check_rival(data: Data, method: str, keywords: Mapping[str, Any]) -> None:
     if any(refused.values()):
         raise ValueError(
             f'method="{method}" uses the ranks of all steps and cells alike, so it cannot honour '
-            f'{" or ".join(filter(refused.get, refused))}; drop that, or use method="default"'
+            f'{" or ".join(filter(refused.get, refused))}; drop that, or use method="medians"'
         )
 
 

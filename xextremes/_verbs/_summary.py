@@ -80,7 +80,8 @@ def _place(prototype: xr.DataArray, index: int) -> str:
     for coord in sorted(prototype.coords.values(), key=lambda c: c.name not in prototype.dims):
         if coord.ndim == 1 and coord.dims[0] in left and coord.dtype.kind in "OSUT":
             parts.append(_text(cell[coord.name].values))
-            left.remove(coord.dims[0])
+            if coord.dims == (coord.name,) or coord.to_index().is_unique:
+                left.remove(coord.dims[0])  # Otherwise the place must tell namesakes apart.
     lat, lon = (_cf.geographic(prototype, axis) for axis in ("latitude", "longitude"))
     if lat is not None and lon is not None and set() < {*lat.dims, *lon.dims} <= set(left):
         north, east = float(cell[lat.name]), (float(cell[lon.name]) + 180) % 360 - 180
