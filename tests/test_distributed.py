@@ -14,6 +14,9 @@ import xextremes  # noqa: F401
 from tests.samples import assert_same, grid
 from tests.test_running import Terminal
 from xextremes import _report
+from xextremes._blocks import engine
+from xextremes._data import _inputs, _options
+from xextremes._events import _ranking, _spectral
 
 distributed = pytest.importorskip("distributed")
 
@@ -106,3 +109,30 @@ def test_a_worker_is_killed_in_mid_run(client, tmp_path):
     holder = next(iter(client.who_has(distributed.futures_of(spec.pr.data)).values()))[0]
     os.kill(client.run(os.getpid, workers=[holder])[holder], signal.SIGKILL)
     assert_same(spec.extremes.skmeans(3), data.extremes.skmeans(3))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda data: data.extremes.elbow(range(1, 4)),
+        lambda data: data.extremes.stability(3, n_resamples=4),
+        lambda data: data.extremes.sensitivity(3, [0.9, 0.95]),
+        lambda data: data.extremes.significance(3, n_resamples=3),
+        lambda data: data.extremes.maxlinear(3, quantile=0.9),
+        lambda data: data.extremes.kpc(3).extremes.composite(data, anomaly=True),
+    ],
+    ids=["elbow", "stability", "sensitivity", "significance", "maxlinear", "composite"],
+)
+def test_the_other_verbs_on_the_workers(client, call):
+    assert_same(call(grid().chunk(time=130)), call(grid()))
+
+
+def test_the_graph_is_linear_in_the_blocks_up_to_the_size_of_era5(client):
+    def tasks_a_block(rows):
+        array = da.empty((16_000, rows, 1440), dtype="f4", chunks=(8 * 721 // rows, -1, -1))
+        source = _inputs.read(xr.DataArray(array, dims=("time", "lat", "lon")), None)
+        with _ranking.ranked(source, _options.parse({}), {}) as ranked:
+            parts = _spectral.first_pass(ranked, 2, 800)
+        return len(dask.optimize(engine.total(parts))[0].dask) / len(parts)
+
+    assert tasks_a_block(721) < 1.1 * tasks_a_block(72) < 6
