@@ -1,5 +1,6 @@
 """Small data and a way to run the command, for the tests of the command line."""
 
+import re
 import shlex
 from pathlib import Path
 
@@ -53,7 +54,9 @@ class Command:
         except SystemExit as stop:
             status = stop.code
         plt.close("all")
-        return status, *self.capsys.readouterr()
+        out, err = self.capsys.readouterr()
+        # Not every machine has Natural Earth cached.
+        return status, out, re.sub(r".*the map has no coastlines.*\n", "", err)
 
     def __call__(self, line):
         """Succeed in silence on stderr; return stdout."""

@@ -227,7 +227,7 @@ def test_signals_end_the_run_and_leave_nothing(command, monkeypatch, tmp_path, s
 
 def test_the_demo_twice_loses_nothing(command):
     Path("xextremes-demo.png").write_text("precious")
-    status, out, _ = command.run("demo")  # It warns where there are no coastlines.
+    status, out, _ = command.run("demo")
     assert status == 0
     assert out.startswith("Simulated data")
     cosines = re.findall(r"cosine (\S+)", out)

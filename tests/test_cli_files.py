@@ -245,4 +245,5 @@ def test_wild_files_give_the_fit_that_python_gives(command, shared):
             command.fails(f"cluster {path} -k 2", path.name, "ragged")
         elif not path.name.startswith("test_stageiv"):  # Its ranks saturate, with a warning.
             command(f"cluster {path} -k 2 --n-events 20 -o fit.nc --overwrite")
-            assert_same_fit("fit.nc", xr.load_dataset(path).extremes.skmeans(2, n_events=20))
+            data = xr.load_dataset(path, decode_timedelta=False)
+            assert_same_fit("fit.nc", data.extremes.skmeans(2, n_events=20))

@@ -266,7 +266,7 @@ REAL = {
 @pytest.mark.filterwarnings("ignore:the ranks saturate")
 @pytest.mark.parametrize("pattern", REAL)
 def test_real_files_have_their_peak_in_its_place(shared, pattern):
-    with xr.open_dataset(next(shared.glob(pattern))) as data:
+    with xr.open_dataset(next(shared.glob(pattern)), decode_timedelta=False) as data:
         fit = data.extremes.skmeans(2, effort=0.1, **REAL[pattern]).isel(cluster=0)
     figure = fit.extremes.plot()
     array = next(array for array in fit.values() if array.attrs.get("xextremes_role"))

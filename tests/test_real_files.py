@@ -49,7 +49,7 @@ def test_real_file(shared, tmp_path, pattern, dim, names, warning):
                 fit.reset_coords(drop=True),
             )
         fit.to_netcdf(tmp_path / "fit.nc")
-        reopened = xr.load_dataset(tmp_path / "fit.nc")
+        reopened = xr.load_dataset(tmp_path / "fit.nc", decode_timedelta=False)
         xr.testing.assert_identical(reopened, fit)
         assert_same(data.extremes.classify(reopened).label, fit.label)
     figure = reopened.extremes.plot()

@@ -141,7 +141,10 @@ def _positions(time: xr.DataArray) -> tuple[NDArray, str]:
     # Any calendar's dates are placed within the same month of the usual calendar.
     date = time.dt
     months = (12 * (date.year.values - 1970) + date.month.values - 1).astype("datetime64[M]")
-    start, end = months.astype("datetime64[s]"), (months + 1).astype("datetime64[s]")
+    start, end = (
+        months.astype("datetime64[s]"),
+        (months + np.timedelta64(1, "M")).astype("datetime64[s]"),
+    )
     seconds = (86400 * (date.day - 1) + 3600 * date.hour + 60 * date.minute + date.second).values
     length, own = (end - start).astype(float), 86400 * date.days_in_month.values
     first, last = int(date.year.min()), int(date.year.max())
