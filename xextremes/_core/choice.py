@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xextremes._core.geometry import SAME, Doubles, Geometry, Integers
+from xextremes._core.arrays import Doubles, Integers
+from xextremes._core.geometry import SAME, Geometry
 from xextremes._core.search import Solution
 
 MOST = 10  # the largest k that is tried unless the user says otherwise

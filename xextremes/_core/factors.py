@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
 
-Doubles = NDArray[np.float64]
+from xextremes._core.arrays import Doubles
 
 _SLAB = 2**16  # values simulated at a time, so that they stay in the cache
 

@@ -5,11 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
-Doubles = NDArray[np.float64]
-Integers = NDArray[np.int64]
+from xextremes._core.arrays import Doubles, Integers
 
 SAME = 1e-12  # cosines this close are equal
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from xextremes._core.factors import Doubles
+from xextremes._core.arrays import Doubles
 from xextremes._core.jit import kernel
 
 _WORK = 3e8  # operations in a round, which sets the number of boxes that are followed

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xextremes._core import ranks
-from xextremes._core.ranks import Doubles, Flags, Floats, Integers
+from xextremes._core.arrays import Doubles, Flags, Floats, Integers
 
 _SLAB = 2**20  # values standardised at a time, where only their sums are kept
 

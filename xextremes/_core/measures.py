@@ -6,7 +6,7 @@ import numpy as np
 from scipy import optimize, sparse
 from scipy.spatial.distance import cdist
 
-from xextremes._core.factors import Doubles
+from xextremes._core.arrays import Doubles
 
 
 def matching(atoms: Doubles, other_atoms: Doubles) -> float:

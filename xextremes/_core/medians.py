@@ -10,7 +10,8 @@ from __future__ import annotations
 import numpy as np
 
 from xextremes._core import factors
-from xextremes._core.geometry import Doubles, Geometry, nearest
+from xextremes._core.arrays import Doubles
+from xextremes._core.geometry import Geometry, nearest
 
 # The typical size of a value that is not extreme: the median of the margins, where it is known.
 BACKGROUND = {"frechet": 1 / np.log(2), "pareto": 2.0, "none": 0.0}

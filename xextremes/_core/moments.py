@@ -13,8 +13,7 @@ import scipy.linalg
 from scipy.stats import rankdata
 
 from xextremes._core import factors
-from xextremes._core.factors import Doubles
-from xextremes._core.geometry import Integers
+from xextremes._core.arrays import Doubles, Integers
 from xextremes._core.jit import kernel
 
 _MOST_CELLS, _MOST_UNKNOWNS = 50, 600

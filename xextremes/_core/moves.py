@@ -20,9 +20,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from xextremes._core.arrays import Doubles
 from xextremes._core.jit import kernel, summing_kernel
 
-Doubles = NDArray[np.float64]
 U = np.uint64
 
 MARGIN = 1e-9

@@ -9,13 +9,9 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
+from xextremes._core.arrays import Doubles, Flags, Floats, Integers
 from xextremes._core.jit import kernel, prefetch
 from xextremes._core.ordering import U, count_at_least, key, sort
-
-Floats = NDArray[np.floating]
-Doubles = NDArray[np.float64]
-Integers = NDArray[np.int64]
-Flags = NDArray[np.bool_]
 
 DEFAULT_FILL = 9.969209968386869e36  # what NetCDF puts where nothing was written
 _TILE = 16  # cells read together: a cache line of float32

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 
-from xextremes._core.geometry import Doubles, Geometry, Integers, nearest
+from xextremes._core.arrays import Doubles, Integers
+from xextremes._core.geometry import Geometry, nearest
 from xextremes._core.search import Solution
 
 

@@ -14,7 +14,7 @@ from numpy.polynomial import chebyshev
 from scipy import optimize, special
 
 from xextremes._core import factors
-from xextremes._core.factors import Doubles
+from xextremes._core.arrays import Doubles
 from xextremes._core.jit import summing_kernel
 
 Objective = Callable[[Doubles], tuple[float, Doubles]]

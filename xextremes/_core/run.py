@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from xextremes._core import moves
-from xextremes._core.geometry import Doubles, Geometry, Integers, nearest
+from xextremes._core.arrays import Doubles, Integers
+from xextremes._core.geometry import Geometry, nearest
 
 # Work is counted in operations of about a nanosecond.
 _WORK = 1e8  # a run's budget on a small problem

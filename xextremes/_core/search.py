@@ -10,8 +10,9 @@ import numpy as np
 import scipy.linalg
 
 from xextremes._core import moves
+from xextremes._core.arrays import Doubles, Integers
 from xextremes._core.blas import single_blas
-from xextremes._core.geometry import Doubles, Geometry, Integers, check_count, nearest
+from xextremes._core.geometry import Geometry, check_count, nearest
 from xextremes._core.run import Run
 
 RUNS = 4

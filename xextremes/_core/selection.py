@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xextremes._core.ranks import Doubles, Integers
+from xextremes._core.arrays import Doubles, Integers
 
 TIE = 1e-11  # radii this close, relatively, differ only by the order of summation
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xextremes._core import margins
-from xextremes._core.geometry import Doubles, Integers
+from xextremes._core.arrays import Doubles, Integers
 from xextremes._core.jit import kernel
 
 Keys = NDArray[np.uint64]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xextremes._core.geometry import Doubles, Integers
+from xextremes._core.arrays import Doubles, Integers
 from xextremes._data import _results
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from xextremes._core.geometry import Integers
+from xextremes._core.arrays import Integers
 from xextremes._data import _cf, _clock, _results
 
 ABSENT, _REPEATED = -1, -2

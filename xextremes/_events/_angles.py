@@ -12,7 +12,8 @@ import xarray as xr
 from xextremes._blocks import engine as blocks
 from xextremes._blocks import staging
 from xextremes._core import geometry, margins
-from xextremes._core.geometry import Doubles, Geometry
+from xextremes._core.arrays import Doubles
+from xextremes._core.geometry import Geometry
 from xextremes._data import _fields, _inputs, _options, _results
 from xextremes._data._align import align
 from xextremes._data._options import Data

@@ -15,7 +15,8 @@ import xarray as xr
 from xextremes._blocks import engine as blocks
 from xextremes._blocks import staging
 from xextremes._core import geometry
-from xextremes._core.geometry import Doubles, Geometry, Integers
+from xextremes._core.arrays import Doubles, Integers
+from xextremes._core.geometry import Geometry
 from xextremes._data import _clock, _fields
 from xextremes._data._inputs import Input
 from xextremes._data._options import Options

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from xextremes._core import selection
-from xextremes._core.geometry import Doubles, Integers
+from xextremes._core.arrays import Doubles, Integers
 from xextremes._data import _clock
 from xextremes._data._inputs import Input
 from xextremes._data._options import Options

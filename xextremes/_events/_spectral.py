@@ -14,7 +14,7 @@ from xextremes import _report
 from xextremes._blocks import engine as blocks
 from xextremes._blocks import staging
 from xextremes._core import margins, selection
-from xextremes._core.ranks import Doubles, Integers
+from xextremes._core.arrays import Doubles, Integers
 from xextremes._data import _fields, _results, _weights
 from xextremes._data._inputs import Input
 from xextremes._data._options import Options

@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xextremes._core import factors
-from xextremes._core.factors import Doubles
+from xextremes._core.arrays import Doubles
 from xextremes._data import _cf, _inputs, _options, _results, _weights
 from xextremes._data._align import align
 from xextremes._data._options import Data

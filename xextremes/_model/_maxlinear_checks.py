@@ -11,7 +11,7 @@ import xarray as xr
 from xextremes._blocks import engine as blocks
 from xextremes._blocks import staging
 from xextremes._core import factors
-from xextremes._core.factors import Doubles
+from xextremes._core.arrays import Doubles
 from xextremes._data import _fields, _options, _results
 from xextremes._data._inputs import Input
 from xextremes._data._options import Data

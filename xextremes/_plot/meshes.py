@@ -15,8 +15,9 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection, QuadMesh
 from numpy.typing import NDArray
 
+from xextremes._core.arrays import Doubles
 from xextremes._plot import canvas
-from xextremes._plot.places import Doubles, Place, cartesian, spherical
+from xextremes._plot.places import Place, cartesian, spherical
 
 Project = Callable[[Doubles, Doubles], Doubles]
 

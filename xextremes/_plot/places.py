@@ -9,10 +9,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from xextremes._core.arrays import Doubles
 from xextremes._data import _cf
 from xextremes._plot import grid_mappings, layers
-
-Doubles = NDArray[np.float64]
 
 _PLANE_NAMES = {
     "x": {"x", "xc", "easting", "rlon", "projection_x_coordinate", "grid_longitude"},

@@ -13,8 +13,9 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
+from xextremes._core.arrays import Doubles
 from xextremes._plot import canvas, coastlines, meshes
-from xextremes._plot.places import Doubles, Place, cartesian, unwrapped
+from xextremes._plot.places import Place, cartesian, unwrapped
 
 _LONLAT = ccrs.PlateCarree()
 # What is drawn, from the bottom up. The pale edge of coastlines shows them on the darkest cells.

@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 from xextremes._blocks import engine as blocks
 from xextremes._blocks import staging
 from xextremes._core import recounts, resampling
-from xextremes._core.geometry import Doubles, Geometry, Integers
+from xextremes._core.arrays import Doubles, Integers
+from xextremes._core.geometry import Geometry
 from xextremes._core.resampling import Refit
 from xextremes._core.search import Solution
 from xextremes._data import _fields, _results

@@ -11,7 +11,8 @@ import xarray as xr
 
 from xextremes import _report
 from xextremes._core import choice, search
-from xextremes._core.geometry import Doubles, Geometry, Integers, nearest
+from xextremes._core.arrays import Doubles, Integers
+from xextremes._core.geometry import Geometry, nearest
 from xextremes._data import _fits, _options, _results
 from xextremes._data._options import Data
 from xextremes._events._angles import Angles, angles_of

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xextremes import _report
 from xextremes._blocks import staging
-from xextremes._core.geometry import Doubles, Integers
+from xextremes._core.arrays import Doubles, Integers
 from xextremes._core.ranks import DEFAULT_FILL
 from xextremes._data import _arguments, _cf, _fits, _inputs, _locate, _options, _results
 from xextremes._data._options import Data

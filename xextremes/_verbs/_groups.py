@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xextremes._core.geometry import Doubles, nearest
+from xextremes._core.arrays import Doubles
+from xextremes._core.geometry import nearest
 from xextremes._data import _fits, _options, _results
 from xextremes._data._options import Data
 

@@ -12,7 +12,8 @@ import xarray as xr
 from xextremes import _report
 from xextremes._blocks import staging
 from xextremes._core import factors, medians, moments, rivals, search
-from xextremes._core.geometry import Doubles, Integers, nearest
+from xextremes._core.arrays import Doubles, Integers
+from xextremes._core.geometry import nearest
 from xextremes._data import _inputs, _options, _results
 from xextremes._data._options import Data
 from xextremes._events import _ranking

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xextremes import _report
 from xextremes._core import geometry, resampling
-from xextremes._core.geometry import Doubles, Integers
+from xextremes._core.arrays import Doubles, Integers
 from xextremes._core.search import Solution
 from xextremes._data import _arguments, _inputs, _options, _results
 from xextremes._data._options import Data
