@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import operator
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -54,11 +53,8 @@ def total(parts: Iterable[Delayed]) -> Delayed:
     return level[0]
 
 
-def _sum(*parts: Any) -> Any:
-    result = parts[0]
-    for part in parts[1:]:
-        result = operator.add(result, part)
-    return result
+def _sum(first: Any, *rest: Any) -> Any:
+    return sum(rest, first)
 
 
 def _done(part: Any) -> None:
@@ -101,8 +97,10 @@ class Engine:
     ) -> Sequence[Any]:
         """Compute dask collections. On a cluster, progress counts the tasks in ``watch``."""
         client = self.client
-        if client is None or not _report.visible(self.progress):
+        if client is None:
             return self._locally(dask.compute, label, work, most_threads)
+        if not _report.visible(self.progress):
+            return dask.compute(*work)
         futures = client.compute([*work, *map(delayed(_done), watch)])
         self._follow(label, futures)
         return client.gather(futures[: len(work)])
@@ -133,8 +131,6 @@ class Engine:
     def _locally(
         self, run: Callable[..., Any], label: str, work: Sequence[Any], most_threads: int | None
     ) -> Sequence[Any]:
-        if self.client is not None:
-            return run(*work)
         with single_blas(), _report.bar(label, self.progress) as report:
             options: dict[str, Any] = {}
             if _report.visible(self.progress):

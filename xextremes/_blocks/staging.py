@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -38,6 +38,14 @@ def is_large(array: Any) -> bool:
     return is_lazy(array) and array.nbytes > setting("load-limit")
 
 
+def reading_chunks(variable: xr.Variable) -> dict[Hashable, tuple[int, ...]]:
+    """Chunks of about a block's size for a variable in a file, which split no stored chunk."""
+    stored = variable.encoding.get("preferred_chunks", {})
+    units = plan.regular(variable.shape, [stored.get(dim, 1) for dim in variable.dims])
+    sizes = plan.merge(units, setting("block-size") // variable.dtype.itemsize)
+    return dict(zip(variable.dims, sizes, strict=True))
+
+
 def readable(variable: xr.Variable) -> xr.Variable:
     """The variable on NumPy or on dask. A large one that is still in its file is streamed."""
     if variable.chunks is not None:
@@ -45,10 +53,7 @@ def readable(variable: xr.Variable) -> xr.Variable:
     if variable.nbytes > setting("load-limit"):
         corner = (slice(1),) * variable.ndim
         if not np.shares_memory(variable[corner].values, variable[corner].values):
-            stored = variable.encoding.get("preferred_chunks", {})
-            units = plan.regular(variable.shape, [stored.get(dim, 1) for dim in variable.dims])
-            sizes = plan.merge(units, setting("block-size") // variable.dtype.itemsize)
-            return variable.chunk(dict(zip(variable.dims, sizes, strict=True)))
+            return variable.chunk(reading_chunks(variable))
     return variable.copy(deep=False, data=variable.values)
 
 

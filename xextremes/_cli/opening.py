@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xextremes._blocks import chunks, staging
+from xextremes._blocks import staging
 from xextremes._cli import classic
 from xextremes._cli.messages import Problem, about
 from xextremes._data import _results
@@ -82,11 +82,8 @@ def streamed(variable: xr.Variable, path: Path) -> xr.Variable:
     """A variable of a file on dask, in blocks of modest size that split no stored chunk."""
     if variable.chunks is not None:
         return variable
-    stored = variable.encoding.get("preferred_chunks", {})
-    units = chunks.regular(variable.shape, [stored.get(dim, 1) for dim in variable.dims])
-    sizes = chunks.merge(units, staging.setting("block-size") // variable.dtype.itemsize)
     return variable.chunk(
-        dict(zip(variable.dims, sizes, strict=True)),
+        staging.reading_chunks(variable),
         from_array_kwargs={"getitem": partial(_read, str(path))},
     )
 

@@ -62,9 +62,14 @@ class Options:
     reference: Data | None = None
     progress: bool = True
 
+    @property
+    def has_lower_tail(self) -> bool:
+        """Whether small values are the extreme ones in any variable."""
+        return "lower" in ([self.tail] if isinstance(self.tail, str) else self.tail.values())
+
     def attrs(self) -> dict[str, Any]:
         """The options as attributes of a result. The door adds ``dim``."""
-        selection = {name: getattr(self, name) for name in _SELECTORS}
+        selection = {name: getattr(self, name) for name in SELECTORS}
         decluster = self.decluster
         return {
             **{name: value for name, value in selection.items() if value is not None},
@@ -79,7 +84,7 @@ class Options:
         }
 
 
-_SELECTORS = ("quantile", "n_events", "threshold")
+SELECTORS = ("quantile", "n_events", "threshold")
 NAMES = tuple(field.name for field in fields(Options))
 
 
@@ -116,7 +121,7 @@ def parse(given: Mapping[str, Any], allowed: Collection[str] = NAMES) -> Options
     """Check what can be checked without the data."""
     check_names(given, allowed)
     values = {name: value for name, value in given.items() if value is not None}
-    chosen = [name for name in _SELECTORS if name in values]
+    chosen = [name for name in SELECTORS if name in values]
     if len(chosen) > 1:
         raise ValueError(
             f"give one of quantile, n_events and threshold, not {' and '.join(chosen)}"
@@ -124,13 +129,12 @@ def parse(given: Mapping[str, Any], allowed: Collection[str] = NAMES) -> Options
     if not chosen:
         values["quantile"] = 0.95
     options = Options(**{name: _CHECKS[name](value) for name, value in values.items()})
-    if options.margins == "none":
-        tails = [options.tail] if isinstance(options.tail, str) else options.tail.values()
-        if "lower" in tails or options.groupby or options.reference is not None:
-            raise ValueError(
-                'margins="none" ranks nothing, so tail="lower", groupby and reference cannot '
-                'apply; drop them, or use margins="pareto"'
-            )
+    needs_ranks = options.has_lower_tail or options.groupby or options.reference is not None
+    if options.margins == "none" and needs_ranks:
+        raise ValueError(
+            'margins="none" ranks nothing, so tail="lower", groupby and reference cannot '
+            'apply; drop them, or use margins="pareto"'
+        )
     return options
 
 

@@ -73,7 +73,8 @@ class Angles:
         self.n_cells = sum(int(np.prod(array.shape[1:])) for array in packed)
         self.engine = blocks.Engine(_fields.any_lazy(*packed), progress)
         self._packed = packed
-        self.weights = [field.pack_weights(_results.weights(spec)) for field in self.fields]
+        weights = _results.weights(spec)
+        self.weights = [field.pack_weights(weights) for field in self.fields]
 
     @cached_property
     def arrays(self) -> list[Any]:
@@ -127,7 +128,7 @@ class Angles:
 
         They are unit vectors if the coefficients come from the search.
         """
-        combine = partial(_combine, coefficients=coefficients / self._measured[1])
+        combine = partial(_combine, coefficients=coefficients / self.event_lengths)
         return [blocks.each(combine, array, length=len(coefficients)) for array in self.arrays]
 
     def prototypes(self, coefficients: Doubles) -> list[Doubles]:

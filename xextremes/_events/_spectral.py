@@ -167,8 +167,7 @@ def _check_cells(usable: int, total: int, options: Options) -> None:
 def _warn(tally: margins.Tally, unit: float, options: Options) -> None:
     if not tally.cells:
         raise ValueError("none of the fit's cells has usable values in the new data; check them")
-    tails = [options.tail] if isinstance(options.tail, str) else options.tail.values()
-    if "lower" in tails and 0 < (quantile := options.quantile or 0) < 0.5:
+    if options.has_lower_tail and 0 < (quantile := options.quantile or 0) < 0.5:
         _report.warn(
             f"quantile={quantile:g} keeps {1 - quantile:.0%} of the steps, because it is a "
             f"quantile of the radius in either tail; for the most extreme {quantile:.0%}, give "
@@ -186,8 +185,10 @@ def _warn(tally: margins.Tally, unit: float, options: Options) -> None:
             "prototypes toward complete cells; mask sparse cells with min_coverage=0.9, or "
             "select a common period"
         )
+    if options.margins == "none" or options.reference is not None:
+        return
     median, high = np.quantile(tally.bounds(unit)[0][tally.present], [0.5, 0.95])
-    if options.margins != "none" and options.reference is None and high < _SATURATED * median:
+    if high < _SATURATED * median:
         _report.warn(
             f"the ranks saturate: with {tally.cells} cells and {tally.present.sum()} steps, the "
             f"95 % radius is only {high / median:.2f} times the median, so the events are hardly "

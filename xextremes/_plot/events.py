@@ -113,10 +113,7 @@ def _clusters(result: xr.Dataset) -> tuple[list[str], NDArray, NDArray[np.intp]]
 
 def _time(result: xr.Dataset) -> xr.DataArray:
     """The events' times along one dimension, as dates if they can be read as such."""
-    try:
-        time = _results.event_time(result)
-    except KeyError as error:
-        raise ValueError(f"this result has lost its coordinate {error}; pass it whole") from None
+    time = _results.event_time(result)
     time = xr.DataArray(np.atleast_1d(time.values), dims="event", name=time.name, attrs=time.attrs)
     with suppress(ValueError, OverflowError):
         if " since " in _cf.attribute(time, "units") and time.size:

@@ -24,7 +24,6 @@ from xextremes._verbs import _cluster
 # The first two cost d² an iteration, and the points of the third cannot fill a wide simplex.
 MOST_CELLS = {"pairwise": 500, "least_squares": 200, "crps": 50}
 METHODS = ("medians", "skmeans", *MOST_CELLS)
-_SELECTORS = {"quantile", "n_events", "threshold"}
 _FEWEST_STEPS = 20  # without gaps, for the default to use more than the events
 
 
@@ -70,7 +69,7 @@ def _default_angles(data: Data, k: int, keywords: Mapping[str, Any]) -> Angles:
     """The angles on Fréchet margins and by the default's own count, unless the options differ."""
     options = _options.parse(keywords)
     given = {"margins": "frechet"} | {key: v for key, v in keywords.items() if v is not None}
-    if given.keys() & _SELECTORS:
+    if given.keys() & _options.SELECTORS:
         return angles_of(data, given, "maxlinear", k)
 
     def select(n: int) -> Angles:
@@ -102,7 +101,7 @@ def _corrected_medians(
 def _may_use_all_steps(data: Data, keywords: Mapping[str, Any]) -> bool:
     """Whether there are steps besides the events, and no option says to leave them aside."""
     given = {name for name, value in keywords.items() if value is not None}
-    limiting = given & {*_SELECTORS, "decluster", "reference"}
+    limiting = given & {*_options.SELECTORS, "decluster", "reference"}
     return not (_results.kind(data) or limiting or keywords.get("margins") == "none")
 
 
