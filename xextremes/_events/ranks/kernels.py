@@ -47,6 +47,7 @@ def add_top(
     x, n, slack, complete = block[0], rows.size, 0.0, False
     tile, memo = new_tile(x, n), np.zeros((n + 1, 3))
     keys, steps = np.empty(n + 1, np.uint64), np.empty(n + 1, np.uint32)
+    order, counts = np.empty(n, np.uint32), np.empty(n, np.uint32)
     for j in range(x.shape[1]):
         if j % tile.shape[0] == 0:
             load(x, rows, j, tile)
@@ -66,13 +67,17 @@ def add_top(
             for i in range(n):
                 present[rows[i]] |= series[i] == series[i]
         slack = _accumulate(slack, y_of(margin, at_least, n_valid), weight, norm)
-        sort(keys, steps, size)
+        for i in range(size):
+            order[i] = i
+        sort(keys, order, size)
         tie = 0
         for i in range(size):
             tie = tie if keys[i] == keys[U(tie)] else i
-            row, count = U(rows[steps[i]]), U(size - tie)
-            if memo[count, 0] != n_valid:
+            counts[order[i]] = size - tie
+            if memo[U(size - tie), 0] != n_valid:
                 remember(margin, size - tie, n_valid, memo)
+        for i in range(size):  # In the steps' order: a long record's sums do not fit in the cache.
+            row, count = U(rows[steps[i]]), counts[i]
             power[row, 0] = _accumulate(power[row, 0], memo[count, 1], weight, norm)
             power[row, 1] = _accumulate(power[row, 1], memo[count, 2], weight, norm)
     return slack
