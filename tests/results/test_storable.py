@@ -53,6 +53,22 @@ def test_a_name_that_netcdf_cannot_hold_is_named_with_a_remedy_that_works(name, 
     )
 
 
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda data, fit: data.extremes.spectral(),
+        lambda data, fit: data.extremes.return_levels(100),
+        lambda data, fit: data.extremes.event_set(1000),
+        lambda data, fit: data.extremes.compare(data, 2, n_resamples=9, block=20),
+        lambda data, fit: fit.extremes.composite(data),
+    ],
+)
+def test_every_door_to_raw_data_warns_of_such_a_name(call):
+    data = planted.rain(300)
+    with pytest.warns(UserWarning, match="cannot be saved"):
+        call(data.rename(pr="m/s"), data.extremes.skmeans(2))
+
+
 def described():
     data = awkward(3600)
     data.lat.attrs["standard_name"], data.lon.attrs["standard_name"] = "latitude", "longitude"

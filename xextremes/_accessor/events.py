@@ -51,11 +51,11 @@ class EventsMethods:
         100
         """
         from xextremes._events.spectral import find_events
+        from xextremes._events.staged import read_data
         from xextremes._inputs.options import parse_options
-        from xextremes._inputs.source import read_input
 
         checked = parse_options(options)
-        return find_events(read_input(self._data, checked.dim), checked).spec
+        return find_events(read_data(self._data, checked), checked).spec
 
     def classify(
         self,

@@ -21,6 +21,7 @@ from xextremes._inputs.arguments import as_attribute, real_number, steps_or_dura
 from xextremes._inputs.options import Data
 from xextremes._inputs.source import Input, as_dataset, read_input
 from xextremes._results.clusters import membership, require_clusters
+from xextremes._results.storable import warn_of_illegal_names
 from xextremes._runtime import staging
 from xextremes._runtime.arrays import Doubles, Integers
 from xextremes._runtime.chunks import spans
@@ -60,6 +61,7 @@ def composite(result: Data, data: Any, lag: Any, anomaly: Any, test: Test | None
     several = np.iterable(lag) and not isinstance(lag, str)
     lags = _lags(lag) if several else {steps_or_duration("lag", lag): lag}
     source = read_input(data, list(dims.values()))
+    warn_of_illegal_names([*source.names, *source.cell_coords()])
     lagged = [_lagged(fit, source, dims, *pair) for pair in lags.items()]
 
     # Until the end, the clusters of all lags stand end to end along ``cluster``.

@@ -23,6 +23,7 @@ from xextremes._inputs.clock import Clock, read_clock
 from xextremes._inputs.options import Data, Options
 from xextremes._inputs.source import Input, read_input
 from xextremes._inputs.weights import resolve_weights
+from xextremes._results.storable import warn_of_illegal_names
 from xextremes._runtime import staging
 from xextremes._runtime.arrays import Doubles, Flags, Integers
 from xextremes._runtime.caching import cached_property
@@ -61,6 +62,7 @@ def read_samples(data: Data, other: Any, dims: Sequence[Hashable] | None) -> lis
         return [d for d in dims or () if d in sample.dims or d not in {*data.dims, *other.dims}]
 
     first = read_input(data, own(data))
+    warn_of_illegal_names([*first.names, *first.cell_coords()])
     if len(first.names) == 1 and isinstance(other, xr.DataArray):
         other = other.rename(first.names[0])
     elif isinstance(other, xr.DataArray) or not set(first.names) <= set(map(str, other)):

@@ -12,13 +12,12 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xextremes import _results
-from xextremes._events.staged import stage
+from xextremes._events.staged import read_data, stage
 from xextremes._inputs.arguments import whole_number
 from xextremes._inputs.cells import cells_of
 from xextremes._inputs.clock import Clock, read_clock
 from xextremes._inputs.fields import label_fields
 from xextremes._inputs.options import Data, parse_options
-from xextremes._inputs.source import read_input
 from xextremes._inputs.weights import by_variable
 from xextremes._risk import labelling, record
 from xextremes._risk.record import Blocks, flat
@@ -49,7 +48,7 @@ def event_set(
     seed = whole_number("seed", seed, 0)
     options = parse_options(labelling.with_tail_of(fit, keywords), record.TAIL_OPTIONS)
     rule = record.tail_rule(quantile, penalty, options)
-    source = read_input(data, options.dim)
+    source = read_data(data, options)
     clock, coords = read_clock(source.data, source.dims), source.cell_coords()
     length, period = _extent(length, period, clock)
     cells = cells_of(source.data, source.names, source.dims)

@@ -13,11 +13,10 @@ from numpy.typing import NDArray
 
 from xextremes import _results
 from xextremes._events.selection import find_runs
-from xextremes._events.staged import stage
+from xextremes._events.staged import read_data, stage
 from xextremes._inputs.cells import cells_of
 from xextremes._inputs.clock import read_clock
 from xextremes._inputs.options import Data, parse_options
-from xextremes._inputs.source import read_input
 from xextremes._risk import record
 from xextremes._risk.tails.margins import TailRule, Tails, slabs
 from xextremes._runtime.arrays import Doubles, Integers
@@ -44,7 +43,7 @@ def return_levels(
     """Fit every cell's tail in one pass over the data."""
     options = parse_options(keywords, OPTIONS)
     rule, level = record.tail_rule(quantile, penalty, options), record.confidence(level)
-    source = read_input(data, options.dim)
+    source = read_data(data, options)
     clock = read_clock(source.data, source.dims)
     steps, coordinate = record.read_periods(periods, clock)
     if options.decluster is not None:
