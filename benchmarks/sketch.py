@@ -29,7 +29,7 @@ def quality(args):
                 exact = float(spec.extremes.skmeans(K).objective)
             yield _row(name, spec, K, exact)
 
-    table("Excess over the best W, worst of 5 seeds", ["data", "events", "k", "excess"], rows())
+    table("Excess over the best W, worst of 10 seeds", ["data", "events", "k", "excess"], rows())
 
 
 def _open(name):
@@ -38,7 +38,7 @@ def _open(name):
 
 def _row(name, spec, k, best):
     with dask.config.set({"xextremes.search-limit": 1}):
-        worst = max(float(spec.extremes.skmeans(k, seed=s).objective) for s in range(1000, 1005))
+        worst = max(float(spec.extremes.skmeans(k, seed=s).objective) for s in range(2000, 2010))
     return name, spec.sizes["event"], k, f"{worst / best - 1:.1e}"
 
 

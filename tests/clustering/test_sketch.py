@@ -71,3 +71,12 @@ def test_real_data_stay_near_the_best_known(example, case):
     spec = example(case.data).extremes.spectral(tail=case.tail, quantile=case.quantile)
     with forced():
         assert spec.extremes.skmeans(case.k).objective < case.objective * 1.001
+
+
+def test_real_data_of_which_the_polish_sees_few_events(example, monkeypatch):
+    spec = example("ncep_pressure").extremes.spectral(tail="lower", n_events=2100)
+    fit = spec.extremes.skmeans(8, effort=0.3)
+    monkeypatch.setattr("xextremes._events.angles.needs_sketch", lambda m, d: False)
+    exact = spec.extremes.skmeans(8, effort=0.3)
+    assert (fit.attrs["sketched"], exact.attrs["sketched"]) == (1, 0)
+    assert fit.objective < exact.objective * 1.001

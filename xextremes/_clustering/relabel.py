@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
-from scipy.optimize import linear_sum_assignment
 
 from xextremes import _results
+from xextremes._clustering.matching import best_pairs
 from xextremes._inputs.arguments import plain
 from xextremes._inputs.cells import cells_of
 from xextremes._inputs.options import Data
@@ -40,7 +40,7 @@ def match(data: Data, other: Any) -> xr.Dataset:
     fit, model = require_clusters(data, "match"), require_clusters(other, "match")
     _results.check_free([*_results.names_with(fit, "prototype"), *fit.coords], ["similarity"])
     cosines = _cosines(fit, model)
-    ours, theirs = linear_sum_assignment(cosines.round(10), maximize=True)
+    ours, theirs = best_pairs(cosines)
     k, taken = len(cosines), model["cluster"].values
     spare = np.setdiff1d(np.arange(k), ours)
     if taken.dtype.kind in "iuf":

@@ -72,7 +72,7 @@ def with_new_ranks(plan: BootstrapPlan, resampler: Resampler) -> BootstrapOutcom
     prototypes = []
     for batch in resampler.resample(plan.counts, resampler.candidates()):
         for steps, copies, (joint, lengths) in zip(
-            batch.steps, batch.copies, batch.geometries(base), strict=True
+            batch.steps, batch.copies, batch.geometries(k, base), strict=True
         ):
             found.append(_refit(joint, lengths, copies, labels[steps], plan))
             plan.report(len(found) / plan.counts.shape[1])

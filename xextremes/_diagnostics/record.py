@@ -17,7 +17,7 @@ from xextremes._diagnostics.resampling.reranking import as_counts
 from xextremes._events import geometry
 from xextremes._events.angles import needs_sketch
 from xextremes._events.geometry import Geometry
-from xextremes._events.sketch import WIDTH, sketch
+from xextremes._events.sketch import sketch
 from xextremes._events.spectral import Events
 from xextremes._events.staged import stage
 from xextremes._inputs.clock import read_clock
@@ -57,12 +57,19 @@ class StandardizedRecord:
         return [range(start, min(start + size, count)) for start in range(0, count, size)]
 
     def geometries(
-        self, rows: Callable[..., list[Doubles]], extras: Sequence[Any], sizes: Sequence[int]
+        self,
+        rows: Callable[..., list[Doubles]],
+        extras: Sequence[Any],
+        sizes: Sequence[int],
+        k: int,
     ) -> Iterator[tuple[Geometry, Doubles]]:
-        """The directions and lengths of each resample, of which ``rows`` gives a block's part."""
+        """The directions and lengths of each resample, of which ``rows`` gives a block's part.
+
+        Unless they are sketched, for up to k clusters, all resamples share one pass.
+        """
         if needs_sketch(max(sizes), self._width()):
             for index, size in enumerate(sizes):
-                yield sketch(partial(self._total, rows, extras, index), size, WIDTH)
+                yield sketch(partial(self._total, rows, extras, index), size, k)
         elif self._width() > max(sizes):
             sums = self.engine.sum("", self.tasks(partial(_products, rows=rows), extras))
             ends = np.cumsum(np.square(sizes))[:-1]

@@ -85,7 +85,7 @@ def _prototypes(
         for batch in resampler.resample(draws, resampler.record.steps):
             _check_count(min(map(len, batch.steps)), ks[-1], "events")
             coefficients = []
-            for events, lengths in batch.geometries():
+            for events, lengths in batch.geometries(ks[-1]):
                 coefficients.append(_solve(events, ks, method, engine.threads) / lengths)
                 report((done := done + 1) / draws.shape[1])
             parts = staging.load("", batch.combined(coefficients), engine)

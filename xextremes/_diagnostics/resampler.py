@@ -35,12 +35,14 @@ class ResampledEvents:
     copies: Sequence[Doubles]
     y: StandardizedRecord
 
-    def geometries(self, first: Sequence[Doubles] = ()) -> Iterator[tuple[Geometry, Doubles]]:
+    def geometries(
+        self, k: int, first: Sequence[Doubles] = ()
+    ) -> Iterator[tuple[Geometry, Doubles]]:
         """Each resample's directions and lengths, after some that are given field by field."""
         sizes = [len(own) for own in self.steps]
         extra = len(first[0]) if first else 0
         rows = partial(_rows, sizes=sizes)
-        return self.y.geometries(rows, first, [extra + size for size in sizes])
+        return self.y.geometries(rows, first, [extra + size for size in sizes], k)
 
     def combined(self, coefficients: Sequence[Doubles | None]) -> list[Any]:
         """Each field's part of combinations (rows) of each resample's Y, end to end and lazy."""

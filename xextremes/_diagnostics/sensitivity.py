@@ -11,8 +11,8 @@ import xarray as xr
 
 from xextremes import _results
 from xextremes._clustering.fit import Method
+from xextremes._clustering.matching import best_pairs
 from xextremes._clustering.search.search import Solution
-from xextremes._diagnostics.resampling.refits import match_clusters
 from xextremes._events import geometry
 from xextremes._events.angles import Angles, check_plan
 from xextremes._events.selector import Selector
@@ -61,7 +61,7 @@ def sensitivity(
     to_base = angles.geometry.cosines(solved[base][1])[0]
     coefficients, probability, counts = [], [], []
     for solution, own in map(solved.__getitem__, asked):
-        order = match_clusters(to_base @ own.T)
+        order = best_pairs(to_base @ own.T)[1]
         coefficients.append(own[order])
         probability.append(solution.probability[order])
         counts.append(np.bincount(solution.labels)[order])

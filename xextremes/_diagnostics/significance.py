@@ -44,7 +44,7 @@ def significance(
             "independent cells best of all, so the test has hardly any power; use a smaller k"
         )
     null = np.zeros(n_resamples)  # Up to k directions are fitted without loss.
-    found = _shifted(record, selector, options, angles.n_events, n_resamples, method.seed)
+    found = _shifted(record, selector, options, angles.n_events, k, n_resamples, method.seed)
     with progress_bar("Resampling", options.progress) as report:
         for index, copy in enumerate(found):
             if len(copy) > k and copy.count_directions(k) == k:
@@ -67,6 +67,7 @@ def _shifted(
     selector: Selector,
     options: Options,
     n_events: int,
+    k: int,
     count: int,
     seed: int,
 ) -> Iterator[Geometry]:
@@ -79,5 +80,5 @@ def _shifted(
         radii = record.engine.sum("", record.tasks(measure, keys)).bounds(1.0)[0][:, record.steps]
         steps = [record.steps[selector.select(radius, record.steps, m)[0]] for radius in radii]
         rows = partial(shifts.events, groups=record.groups, resamples=batch, steps=steps)
-        for events, _ in record.geometries(rows, keys, [len(own) for own in steps]):
+        for events, _ in record.geometries(rows, keys, [len(own) for own in steps], k):
             yield events

@@ -13,7 +13,7 @@ from xextremes import _results
 from xextremes._events import geometry
 from xextremes._events.geometry import Geometry
 from xextremes._events.ranks.block import flat_weights, radius_sums
-from xextremes._events.sketch import WIDTH, sketch
+from xextremes._events.sketch import sketch
 from xextremes._events.spectral import find_events, planned_events
 from xextremes._events.staged import read_data
 from xextremes._inputs.cells import Cells, cells_of
@@ -96,23 +96,21 @@ class Angles:
         """Call ``function(block, weights, extra)`` on every block; ``extras`` are by field."""
         return staging.field_tasks(function, self.arrays, self.weights, extras)
 
-    def _total(self, function: Callable[[Doubles], Doubles]) -> Doubles:
+    def _total(self, function: Callable[[Doubles], Doubles], label: str = "Refining") -> Doubles:
         """The sum over the blocks of a function of their `_vectors`."""
-        return self.engine.sum("Refining", self._tasks(partial(_of_vectors, function=function)))
+        return self.engine.sum(label, self._tasks(partial(_of_vectors, function=function)))
 
     @cached_property
     def _measured(self) -> tuple[Geometry, Doubles]:
         m = self.n_events
         found: Geometry
         if needs_sketch(m, self.n_cells):
-            found, lengths = sketch(self._total, m, max(WIDTH, 4 * self._most_clusters))
+            found, lengths = sketch(self._total, m, self._most_clusters)
         elif geometry.suits_gram(m, self.n_cells):
             products, height = np.empty((m, m)), max(1, _PANEL // m)
             for start in range(0, m, height):
                 rows = slice(start, start + height)
-                panel = self.engine.sum(
-                    "Inner products", self._tasks(partial(_products, rows=rows))
-                )
+                panel = self._total(partial(_panel, rows), "Inner products")
                 products[start:, rows], products[rows, start:] = panel.T, panel
             found, lengths = geometry.from_products(products)
         else:
@@ -189,8 +187,7 @@ def _of_vectors(
     return function(_vectors(block, weights))
 
 
-def _products(block: Doubles, weights: Doubles | None, rows: slice) -> Doubles:
-    vectors = _vectors(block, weights)
+def _panel(rows: slice, vectors: Doubles) -> Doubles:
     return vectors[rows] @ vectors[rows.start :].T
 
 

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from xextremes._events.geometry import Geometry, from_products
+from xextremes._events.geometry import Geometry, from_products, from_vectors
 from xextremes._runtime.arrays import Doubles, Integers
 
-WIDTH = 64
+_WIDTH, _WIDTH_PER_CLUSTER = 64, 4
 
 # Adds up a function of the events' vectors (event, cell) over all blocks of cells.
 Pass = Callable[[Callable[[Doubles], Doubles]], Doubles]
@@ -34,7 +34,7 @@ class Sketch(Geometry):
     @property
     def approximate(self) -> Geometry:
         """The sketch alone, which needs no pass."""
-        return Geometry(self.rows, gram=False)
+        return from_vectors(self.rows)[0]
 
     def cosines(self, coefficients: Doubles) -> tuple[Doubles, Doubles]:
         products = self.total(partial(_products, coefficients @ self.scales)) @ self.scales.T
@@ -49,13 +49,14 @@ class Sketch(Geometry):
         return from_products(self.total(partial(_between_sums, adder)))
 
 
-def sketch(total: Pass, m: int, width: int) -> tuple[Sketch, Doubles]:
-    """The sketch and the lengths of m vectors, in two passes.
+def sketch(total: Pass, m: int, k: int) -> tuple[Sketch, Doubles]:
+    """The sketch and the lengths of m vectors, wide enough for k clusters, in two passes.
 
     It is Nyström's approximation of the inner products G, on the span of G times random
     numbers. These lie along the events, so the blocks of cells do not matter.
     """
-    probes = np.random.default_rng(0).standard_normal((min(width, m), m))
+    width = min(max(_WIDTH, _WIDTH_PER_CLUSTER * k), m)
+    probes = np.random.default_rng(0).standard_normal((width, m))
     first = total(partial(_lengths_and_products, probes))
     lengths = np.sqrt(first[0])
     inverse = 1 / np.where(lengths > 0, lengths, 1.0)

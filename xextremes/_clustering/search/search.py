@@ -65,13 +65,13 @@ def search(
     start = None if init is None else init[counted]
     seeds = np.random.SeedSequence(seed).spawn(1 if effort == 0 and init is not None else RUNS)
 
-    seen = weights[counted]
+    searched, seen = used.approximate, weights[counted]
     if isinstance(used, Sketch):  # What the sketch leaves of each event's pull on a prototype.
         seen = seen * np.maximum(used.kept, 1e-3) ** (2 if principal else 1)
 
     def begin(index: int) -> Run:
         rng = np.random.default_rng(seeds[index])
-        return Run(used.approximate, seen, k, None if index else start, principal, rng)
+        return Run(searched, seen, k, None if index else start, principal, rng)
 
     def finish(found: Integers) -> Solution:
         if isinstance(used, Sketch):

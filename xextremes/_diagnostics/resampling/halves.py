@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from xextremes._diagnostics.resampling.refits import match_clusters
+from xextremes._clustering.matching import best_pairs
 from xextremes._runtime.arrays import Doubles, Flags, Integers
 
 
@@ -37,7 +37,7 @@ def _centred(prototypes: Doubles, weights: Doubles) -> Doubles:
 
 
 def _matched(correlations: Doubles) -> Doubles:
-    return correlations[np.arange(len(correlations)), match_clusters(correlations)].clip(-1, 1)
+    return correlations[best_pairs(correlations)].clip(-1, 1)
 
 
 def _nearest_other(rows: Doubles) -> float:

@@ -1,4 +1,4 @@
-"""The block bootstrap of events, and the matching of one clustering to another."""
+"""The block bootstrap of events."""
 
 from __future__ import annotations
 
@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import linear_sum_assignment
 
+from xextremes._clustering.matching import best_pairs
 from xextremes._clustering.search.search import Solution
 from xextremes._events.geometry import Geometry, nearest
 from xextremes._runtime.arrays import Doubles, Integers
@@ -31,11 +31,6 @@ class Refit:
         """The events' coefficients (cluster, event) in the prototypes."""
         clusters = np.arange(len(self.probability))[:, None]
         return np.where(self.labels == clusters, self.own_coefficient, 0.0)
-
-
-def match_clusters(similarity: Doubles) -> Integers:
-    """For each row its own column, so that the similarities have the largest sum."""
-    return linear_sum_assignment(similarity.round(10), maximize=True)[1]
 
 
 def time_blocks(
@@ -81,7 +76,7 @@ def refit(
     if len(drawn) < k or geometry.subset(drawn).count_directions(k) < k:
         return None
     found = solve(geometry, k, weights=weights, init=nearest(to_base))
-    order = match_clusters(to_base @ found.coefficients.T)
+    order = best_pairs(to_base @ found.coefficients.T)[1]
     labels, shared = np.argsort(order)[found.labels], (weights > 0) & (base_labels >= 0)
     jaccard = _jaccard(base_labels[shared], labels[shared], k)
     return Refit(labels, found.coefficients.sum(axis=0), found.probability[order], jaccard)
