@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from xextremes._runtime.kernel_cache import KernelCache
+from xextremes._runtime.kernel_cache import compiled
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -24,12 +23,7 @@ def kernel(function: F, **options: Any) -> F:
     Numba compiles a callee once more for an argument that starts out as a literal, such as a
     counter at 0. Kernels pass those through ``int`` or ``bool``, to keep the first call short.
     """
-    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
-    # This is what cache=True does. Were Numba to rename the attribute, kernels would be compiled
-    # in every process, but never be stale.
-    with suppress(RuntimeError, OSError):  # No folder is writable, or the source is not at hand.
-        compiled._cache = KernelCache(function)
-    return cast(F, compiled)
+    return cast(F, compiled(function, nogil=True, error_model="numpy", **options))
 
 
 def summing_kernel(function: F) -> F:

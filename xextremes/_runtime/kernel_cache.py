@@ -8,34 +8,37 @@ from __future__ import annotations
 
 import ast
 import hashlib
+import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from types import FunctionType
 from typing import Any
 
-from numba.core.caching import FunctionCache
+import numba
 
 _PACKAGE = Path(__file__).parents[1]
+_ROOM = 2**23  # bytes; more than the kernels of any one folder take
 
 
-class KernelCache(FunctionCache):
-    """Its files are named after all the source that the kernel can reach."""
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
+    """`numba.njit`, cached if there is room, under the name of all the source that it can reach."""
+    with suppress(RuntimeError, OSError):  # No folder is writable, or the source is not at hand.
+        function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename))}"
+        cached = numba.njit(cache=True, **options)(function)
+        if _has_room(cached.stats.cache_path):
+            return cached
+    return numba.njit(**options)(function)
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        code = function.__code__
-        renamed = FunctionType(code, function.__globals__, closure=function.__closure__)
-        renamed.__qualname__ = f"{function.__qualname__}-{_digest(Path(code.co_filename))}"
-        super().__init__(renamed)
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        with suppress(OSError):
-            return super().load_overload(sig, target_context)
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(OSError):  # A full disk or quota only costs compiling again next time.
-            super().save_overload(sig, data)
+@cache
+def _has_room(folder: str) -> bool:
+    """Numba fails the call if it cannot save. Only writing shows a quota."""
+    with suppress(OSError), tempfile.TemporaryFile(dir=folder) as file:
+        file.write(bytes(_ROOM))
+        file.flush()
+        return True
+    return False
 
 
 @cache
