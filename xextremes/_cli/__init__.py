@@ -10,7 +10,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from xextremes._cli import arguments, messages
@@ -23,12 +23,11 @@ class _Stopped(KeyboardInterrupt):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return the exit status."""
     typed = sys.argv[1:] if argv is None else argv
-    if argv is None:  # The process ends with the command: spare it a last walk over all objects.
-        atexit.register(gc.freeze)
     args = arguments.parser().parse_args(typed)
     try:
         with _stopping_cleanly(), _short_warnings(typed):
-            from xextremes._cli import commands
+            with _sparing_the_collector() if argv is None else nullcontext():
+                from xextremes._cli import commands
 
             report, encoding = getattr(commands, args.command)(args), sys.stdout.encoding or "utf-8"
             # A station's name must not fail the run in a terminal that cannot show it.
@@ -45,6 +44,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         messages.say("error", messages.explain(error, typed))
         return 1
     return 0
+
+
+@contextmanager
+def _sparing_the_collector() -> Iterator[None]:
+    """For a process that ends with the command: no search for garbage in imports, or at exit."""
+    atexit.register(gc.freeze)
+    gc.disable()
+    yield
+    gc.freeze()
+    gc.enable()
 
 
 @contextmanager
