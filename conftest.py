@@ -1,6 +1,7 @@
 """Settings shared by the tests and the docstring examples."""
 
 import functools
+import gc
 import os
 import sys
 from pathlib import Path
@@ -10,6 +11,7 @@ from hypothesis import HealthCheck, settings
 
 os.environ["XEXTREMES_OFFLINE"] = "1"
 os.environ["MPLBACKEND"] = "Agg"
+gc.set_threshold(20_000)  # The default spends much of the run in walks over imported modules.
 
 settings.register_profile(
     "seeded",

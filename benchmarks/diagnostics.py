@@ -22,6 +22,7 @@ Generator = np.random.Generator
 Rows = Iterator[list[str]]
 
 EFFORT = 0.05  # These problems are small, and the full search would take hours over all of them.
+RESAMPLES = 200
 STORM = 5  # steps
 
 WITHOUT_CLUSTERS: dict[str, Callable[[int, Generator], np.ndarray]] = {
@@ -117,7 +118,7 @@ def coverage(runs: int, seed: int) -> Rows:
         for name, (length, options) in cases.items():
             # A running maximum makes storms last, and leaves the law of a step's ranks as it is.
             data = table(ndimage.maximum_filter1d(sample, length, axis=0, mode="wrap"))
-            found = data.extremes.stability(3, effort=EFFORT, **options)
+            found = data.extremes.stability(3, n_resamples=RESAMPLES, effort=EFFORT, **options)
             hits[name].append([share for truth in truths for share in _covered(found, truth)])
     for name, shares in hits.items():
         yield [name, *map(percent, np.transpose(shares))]

@@ -5,6 +5,7 @@ from benchmarks import comparisons, diagnostics, reproducibility, resampling
 
 def test_every_study_prints_its_table(capsys, monkeypatch):
     monkeypatch.setattr(diagnostics, "EFFORT", 0.005)
+    monkeypatch.setattr(diagnostics, "RESAMPLES", 4)
     diagnostics.main(["--runs", "1"])
     rows = {line.split(" | ")[0][2:]: line for line in capsys.readouterr().out.splitlines()}
     assert {"all", *diagnostics.WITHOUT_CLUSTERS, *diagnostics.NULLS, "independent"} <= set(rows)
