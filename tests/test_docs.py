@@ -31,10 +31,10 @@ def test_the_readme_example_needs_no_file(tmp_path, monkeypatch):
     assert {path.name for path in tmp_path.iterdir()} == {"fit.nc", "maps.png"}
 
 
-def test_the_guides_example_on_real_data(example):
+def test_the_compound_example_on_real_data(example):
     example("iberia_observed")
-    guide = (ROOT / "docs" / "guide.md").read_text("utf-8")
-    (code,) = re.findall(r"<!-- needs real data -->\n```python\n(.*?)```", guide, re.DOTALL)
+    page = (ROOT / "docs" / "options.md").read_text("utf-8")
+    (code,) = re.findall(r"<!-- needs real data -->\n```python\n(.*?)```", page, re.DOTALL)
     names = {"xextremes": xextremes}
     exec(code, names)
     assert names["inside"].sizes == {"cluster": 3}
