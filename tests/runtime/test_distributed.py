@@ -17,7 +17,7 @@ from xextremes._events.spectral import first_pass
 from xextremes._events.staged import stage
 from xextremes._inputs.options import parse_options
 from xextremes._inputs.source import read_input
-from xextremes._runtime import engine
+from xextremes._runtime import engine, staging
 
 distributed = pytest.importorskip("distributed")
 
@@ -108,10 +108,11 @@ def test_time_chunks_far_beyond_the_memory_of_a_worker(client):
     array = da.map_blocks(days, chunks=((100,) * 100, (20_000,)), meta=np.empty((0, 0)))
     assert array.nbytes > 2 * LIMIT
     data = xr.DataArray(array, dims=("time", "cell"))
-    fit = data.extremes.skmeans(3, quantile=0.99)
     values = np.empty(array.shape)
     da.store(array, values, scheduler="threads", lock=False)
-    assert_same(fit, data.copy(data=values).extremes.skmeans(3, quantile=0.99))
+    expected = data.copy(data=values).extremes.skmeans(3, quantile=0.99)
+    client.restart()  # Workers that have compiled kernels keep too much memory, and pause for good.
+    assert_same(data.extremes.skmeans(3, quantile=0.99), expected)
 
 
 def test_a_worker_is_killed_in_mid_run(client, tmp_path):
@@ -149,12 +150,21 @@ def test_the_other_verbs_on_the_workers(client, call):
     assert_same(call(grid().chunk(time=130)), call(grid()))
 
 
-def test_the_graph_is_linear_in_the_blocks_up_to_the_size_of_era5(client):
-    def tasks_a_block(rows):
+def test_the_graph_is_linear_in_the_input_up_to_the_size_of_era5(client):
+    def tasks_a_gib(rows):
         array = da.empty((16_000, rows, 1440), dtype="f4", chunks=(8 * 721 // rows, -1, -1))
         source = read_input(xr.DataArray(array, dims=("time", "lat", "lon")), None)
         with stage(source, parse_options({}), {}) as staged:
             parts = first_pass(staged, 2, 800)
-        return len(dask.optimize(engine.total(parts))[0].dask) / len(parts)
+        return len(dask.optimize(engine.total(parts))[0].dask) / (array.nbytes / 2**30)
 
-    assert tasks_a_block(721) < 1.1 * tasks_a_block(72) < 6
+    assert tasks_a_gib(721) < 1.1 * tasks_a_gib(72) < 6 * 32  # Six for each 32 MiB.
+
+
+def test_the_blocks_of_a_shuffle_grow_as_the_root_of_the_input_up_to_a_bound(client):
+    def mib(gib, chunks=(64, -1)):
+        array = da.empty((4096, gib * 2**16), dtype="f4", chunks=chunks)
+        return staging.by_cells(array, 1, engine.Engine(True, False)).blocks[0, 0].nbytes / 2**20
+
+    assert [mib(gib) for gib in (1, 4, 16, 64, 128)] == [32, 32, 64, 128, 128]
+    assert mib(64, chunks=(-1, 2**14)) == 32  # There is nothing to shuffle.

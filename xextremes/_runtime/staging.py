@@ -20,6 +20,8 @@ from xextremes._runtime import scratch, sources
 from xextremes._runtime.engine import Engine, tasks, total
 
 _READING = 2**29  # bytes that the threads which fill a scratch file may hold between them
+_PIECE = 2**18  # bytes that make a piece of a shuffle worth its fixed cost
+_GROWTH = 4  # how far a shuffle's blocks may grow over the setting
 _DEFAULTS = {"block-size": "32 MiB", "load-limit": "128 MiB", "search-limit": "4 GiB"}
 
 
@@ -99,7 +101,9 @@ def by_cells(
     column = n * max(4, array.dtype.itemsize)
     if size is None:  # Enough blocks to keep the threads evenly busy.
         size = max(array.nbytes // max(32, 4 * engine.threads), 2**20, 8 * column)
-    most = max(1, min(size, setting("block-size")) // column)
+    usual, shuffled = setting("block-size"), _shuffle_size(array, sample_axes, engine)
+    largest = max(usual, shuffled)
+    most = max(1, min(size, largest) // column)
     if not is_lazy(array):
         chunks = ((n,), *plan.split(tuple((length,) for length in cells), most))
         meta = np.empty((0,) * len(chunks), array.dtype)
@@ -117,14 +121,25 @@ def by_cells(
     if array.numblocks[0] == 1:
         return array.rechunk(target, method="tasks")
     width = plan.volume(joined) * array.dtype.itemsize
-    slabs = plan.merge(array.chunks[:1], setting("block-size") // 2 // width)
+    slabs = plan.merge(array.chunks[:1], max(usual // 2, shuffled) // width)
     array = array.rechunk((*slabs, *joined), method="tasks")
     if engine.client is not None:
-        return array.rechunk(target, method="p2p", block_size_limit=setting("block-size"))
+        return array.rechunk(target, method="p2p", block_size_limit=largest)
     if is_large(array):
         return _through_scratch("Reading", array, target, engine, cleanup)
     array = array.rechunk(target, method="tasks")
     return array if cleanup is None else engine.persist("Reading", [array])[0]
+
+
+def _shuffle_size(array: Any, sample_axes: int, engine: Engine) -> int:
+    """The bytes of a slab and of a block that a cluster's shuffle needs, or 0 without one.
+
+    A shuffle sends a piece for each pair of a slab and a block, at a fixed cost for each. With
+    blocks of one size, its time would grow as the square of the input.
+    """
+    if engine.client is None or not is_lazy(array) or max(array.numblocks[:sample_axes]) == 1:
+        return 0
+    return min(math.isqrt(array.nbytes * _PIECE), _GROWTH * setting("block-size"))
 
 
 def scratch_needed(array: Any, sample_axes: int, engine: Engine) -> int:
