@@ -1,4 +1,4 @@
-"""Speed, memory, clusters and search quality beside the peers: python -m benchmarks.performance
+"""Speed, memory and search quality beside the peers: python -m benchmarks.performance
 
 The full run takes about half an hour, 10 GiB of memory and 20 GiB of temporary disk, on Linux.
 """
@@ -11,8 +11,9 @@ import tempfile
 import numpy as np
 
 import xextremes
-from benchmarks import peers, scale
+from benchmarks import peers
 from benchmarks.measure import best_time, fresh, table
+from benchmarks.memory import memory
 from benchmarks.workload import K, known_optima, rain
 
 
@@ -108,13 +109,7 @@ def _case(case, data, args):
     return row
 
 
-PARTS = {
-    "speed": speed,
-    "start": start,
-    "quality": quality,
-    "memory": scale.memory,
-    "cluster": scale.cluster,
-}
+PARTS = {"speed": speed, "start": start, "quality": quality, "memory": memory}
 
 
 def main(argv=None):
