@@ -26,6 +26,11 @@ def kernel(function: F, **options: Any) -> F:
     return cast(F, compiled(function, nogil=True, error_model="numpy", **options))
 
 
+def inlined_kernel(function: F) -> F:
+    """A kernel that is pasted into callers. That compiles sooner if it is tiny or used once."""
+    return kernel(function, inline="always")
+
+
 def summing_kernel(function: F) -> F:
     """A kernel whose sums may be reordered, so that they use vector instructions."""
     return kernel(function, fastmath={"reassoc", "contract"})

@@ -21,7 +21,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xextremes._runtime.arrays import Doubles
-from xextremes._runtime.jit import kernel, summing_kernel
+from xextremes._runtime.jit import inlined_kernel, kernel, summing_kernel
 
 U = np.uint64
 
@@ -55,7 +55,7 @@ class Partition(NamedTuple):
     near: NDArray[np.bool_]
 
 
-@kernel
+@inlined_kernel
 def _uniform(state: NDArray[np.uint64]) -> float:
     """A number in [0, 1) from a linear congruential generator."""
     state[0] = state[0] * U(6364136223846793005) + U(1442695040888963407)
@@ -186,7 +186,7 @@ def _polish(problem: Problem, state: Partition, noise: Doubles, settle: float) -
     return work
 
 
-@kernel
+@inlined_kernel
 def _reheat(
     problem: Problem, state: Partition, heat: float, random: NDArray[np.uint64], noise: Doubles
 ) -> float:
@@ -201,7 +201,7 @@ def _reheat(
     return work
 
 
-@kernel
+@inlined_kernel
 def _swap(problem: Problem, state: Partition, freed: int, event: int) -> float:
     """Put one prototype on an event, and send events to their nearest prototypes."""
     rows, gram, weights, _ = problem
@@ -249,7 +249,7 @@ def _copy(source: Partition, target: Partition) -> None:
             target.sums[c, cell] = source.sums[c, cell]
 
 
-@kernel
+@inlined_kernel
 def _differ(left: Partition, right: Partition) -> bool:
     """Whether the partitions differ in more than the numbering of their clusters."""
     match = np.empty(left.lengths.size, np.int64)

@@ -20,7 +20,7 @@ from xextremes._events.ranks.series import (
     orient,
 )
 from xextremes._runtime.arrays import Doubles, Flags, Floats, Integers
-from xextremes._runtime.jit import kernel
+from xextremes._runtime.jit import inlined_kernel, kernel
 
 
 @kernel
@@ -141,7 +141,7 @@ def add_top_against(
     return slack
 
 
-@kernel
+@inlined_kernel
 def _accumulate(total: float, y: float, weight: float, norm: float) -> float:
     if norm == np.inf:
         return max(total, y)

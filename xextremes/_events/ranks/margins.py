@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xextremes._runtime.arrays import Doubles
-from xextremes._runtime.jit import kernel
+from xextremes._runtime.jit import inlined_kernel, kernel
 
 _PARETO, _FRECHET, _NONE = range(3)
 _LAWS = {"pareto": _PARETO, "frechet": _FRECHET, "none": _NONE}
@@ -36,12 +36,12 @@ def y_of(margin: Margin, count: float, valid: float) -> float:
     return _raised(_unit_y(margin, count, valid), margin.power)
 
 
-@kernel
+@inlined_kernel
 def _unit_y(margin: Margin, count: float, valid: float) -> float:
     return valid / count if margin.law == _PARETO else -1.0 / np.log1p(-count / (valid + 1.0))
 
 
-@kernel
+@inlined_kernel
 def _raised(y: float, power: float) -> float:
     return y if power == 1 else np.sqrt(y) if power == 0.5 else y**power
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from xextremes._runtime.jit import kernel
+from xextremes._runtime.jit import inlined_kernel, kernel
 
 Keys = NDArray[np.uint64]
 Indices = NDArray[np.uint32]
@@ -82,7 +82,7 @@ def sort(keys: Keys, tags: Indices, size: int) -> None:
             keys[j], tags[j] = moved, tag
 
 
-@kernel
+@inlined_kernel
 def count_at_least(levels: Keys, size: int, keys: Keys, n_keys: int, counts: Indices) -> None:
     """Set ``counts[i]`` to the number of keys >= ``levels[i]``, without sorting the keys.
 

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from xextremes._events.ranks.ordering import U, key, sort
 from xextremes._runtime.arrays import DEFAULT_FILL, Floats, Integers
-from xextremes._runtime.jit import kernel, prefetch
+from xextremes._runtime.jit import inlined_kernel, kernel, prefetch
 
 _TILE = 16  # cells read together: a cache line of float32
 _AHEAD = 24  # rows between a prefetch and its use
@@ -43,7 +43,7 @@ def load(x: Floats, rows: Integers, first: int, tile: Floats) -> None:
             tile[j, U(i)] = x[row, U(first) + j]
 
 
-@kernel
+@inlined_kernel
 def new_tile(x: Floats, n: int) -> Floats:
     along, across = x.strides
     width = 1 if abs(along) < abs(across) else min(_TILE, x.shape[1])
@@ -78,7 +78,7 @@ def collect_above(
     return np.int64(found).item(), at_least
 
 
-@kernel
+@inlined_kernel
 def find_pivot(
     series: Floats, n: int, share: float, keys: NDArray[np.uint64], steps: NDArray[np.uint32]
 ) -> float:
@@ -98,7 +98,7 @@ def find_pivot(
     return series[steps[max(0, int((1.0 - share) * size) - 1)]]
 
 
-@kernel
+@inlined_kernel
 def is_varied(series: Floats, n: int) -> bool:
     low, high = np.inf, -np.inf
     for i in range(n):
