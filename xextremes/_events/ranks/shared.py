@@ -44,9 +44,16 @@ def by_cell(block: NDArray) -> NDArray:
     return np.ascontiguousarray(block.reshape(len(block), -1).T)
 
 
+@kernel
 def count_valid(ranks: Ranks) -> Integers:
-    """Each cell's number of valid steps. NumPy counts a row much faster than along an axis."""
-    return np.fromiter(map(np.count_nonzero, ranks), np.int64, len(ranks))
+    """Each cell's number of valid steps, which NumPy is slow to count along an axis."""
+    counts = np.empty(len(ranks), np.int64)
+    for j in range(len(ranks)):
+        count = 0
+        for i in range(U(ranks.shape[1])):
+            count += ranks[j, i] != 0
+        counts[j] = count
+    return counts
 
 
 def quantiles(
