@@ -24,7 +24,15 @@ def test_prototypes_labels_and_objective_are_exact(wide):
         fit = wide.extremes.skmeans(8, quantile=0.8)
     assert (exact.attrs["sketched"], fit.attrs["sketched"]) == (0, 1)
     assert_fit_matches_reference(fit, wide, ["pr"], "time", quantile=0.8)
-    assert fit.objective == pytest.approx(float(exact.objective), rel=1e-3)
+
+
+def test_noise_is_searched_as_well_as_without_a_sketch(wide):
+    """Even the exact search's seeds end 0.1 % apart here, so means are compared."""
+    methods = wide.extremes.spectral(quantile=0.8).extremes
+    exact = np.mean([methods.skmeans(8, seed=seed).objective for seed in range(10)])
+    with forced():
+        sketched = np.mean([methods.skmeans(8, seed=seed).objective for seed in range(10)])
+    assert sketched == pytest.approx(exact, rel=1e-3)
 
 
 def test_principal_components_with_weights_under_another_norm(wide):
