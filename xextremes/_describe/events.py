@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -167,11 +167,15 @@ def _period(given: Any, record: Record, options: Options) -> float:
         clock = read_clock(source.data, source.dims)
     if given is None and (clock.dates is None or not clock.steps_per_year):
         return source.n_steps / 20
+    cells = replace(record, source=source).cells_with_data(
+        options.combine == "all", options.progress
+    )
+    clock = clock.in_season(cells > 0)
     period = clock.in_steps("return_period", "1Y" if given is None else given)
-    if period <= source.n_steps:
+    if period <= (n := len(clock.ticks)):
         return period
     problem = (
-        f"a return period of {period:,.0f} steps cannot be read from {source.n_steps:,}; give a "
+        f"a return period of {period:,.0f} steps cannot be read from {n:,}; give a "
         "shorter return_period, or a longer record as reference"
     )
     if given is not None:

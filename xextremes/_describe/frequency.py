@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import reduce
-from operator import add, and_
 from typing import Any
 
 import numpy as np
@@ -14,16 +12,14 @@ from numpy.typing import NDArray
 from xextremes import _results
 from xextremes._cf.attributes import attribute
 from xextremes._cf.dates import as_dates, month_numbers
-from xextremes._describe.record import Record, find_record
+from xextremes._describe.record import find_record
 from xextremes._describe.trend import LEAST_YEARS, Counts, Trend, count_years
 from xextremes._inputs.arguments import real_number
 from xextremes._inputs.options import Data
 from xextremes._inputs.periods import calendar_periods
 from xextremes._results.clusters import require_clusters
 from xextremes._runtime.arrays import Flags, Integers
-from xextremes._runtime.engine import Engine
 from xextremes._runtime.report import warn
-from xextremes._runtime.staging import is_lazy
 
 _EVEN_COVERAGE = 0.9  # the worst year's cells with data, over the best year's
 
@@ -38,7 +34,8 @@ def frequency(
     record = find_record(fit, data, "frequency")
     period, starts = record.clock.periods(freq)
     assert record.clock.dates is not None
-    month, cells = month_numbers(record.clock.dates), _cells_with_data(record, fit, progress)
+    month = month_numbers(record.clock.dates)
+    cells = record.cells_with_data("combined" in fit.attrs, progress)
     _check_steps(cells, record.steps, fit.attrs["n_steps"])
     _warn(cells[cells > 0], month[cells > 0])
 
@@ -74,16 +71,6 @@ def frequency(
     )
     found["trend"].attrs["long_name"] += f" per {per}"
     return found
-
-
-def _cells_with_data(record: Record, fit: xr.Dataset, progress: bool) -> Integers:
-    """How many of the fit's cells have a value at each step."""
-    dims = record.source.dims
-    valid = [record.values(name).notnull() for name in record.source.names]
-    valid = [reduce(and_, valid)] if "combined" in fit.attrs else valid
-    total = reduce(add, (v.sum([dim for dim in v.dims if dim not in dims]) for v in valid))
-    counts = total.transpose(*dims).data
-    return np.ravel(Engine(is_lazy(counts), progress).compute("Counting steps", [counts])[0])
 
 
 def _check_steps(cells: Integers, events: Integers, searched: int) -> None:

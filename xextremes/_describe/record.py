@@ -5,6 +5,8 @@ from __future__ import annotations
 import json
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from functools import reduce
+from operator import add, and_
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,7 @@ from xextremes._inputs.source import Input, as_dataset
 from xextremes._results.kinds import KINDS
 from xextremes._runtime import staging
 from xextremes._runtime.arrays import DEFAULT_FILL, Integers
+from xextremes._runtime.engine import Engine
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,16 @@ class Record:
             values = at_events(values, dict(zip(self.source.dims, at, strict=True)))
         values = without_fill(values)
         return values if self.used[name].all() else values.where(self.used[name])
+
+    def cells_with_data(self, together: bool, progress: bool) -> Integers:
+        """How many used cells have a value at each step; with ``together``, in all variables."""
+        dims = self.source.dims
+        valid = [self.values(name).notnull() for name in self.source.names]
+        valid = [reduce(and_, valid)] if together else valid
+        total = reduce(add, (v.sum([dim for dim in v.dims if dim not in dims]) for v in valid))
+        counts = total.transpose(*dims).data
+        engine = Engine(staging.is_lazy(counts), progress)
+        return np.ravel(engine.compute("Counting steps", [counts])[0])
 
 
 def find_record(result: xr.Dataset, data: Any, verb: str) -> Record:

@@ -20,11 +20,13 @@ from xextremes._cf.dates import SECONDS, as_dates, seconds_between, time_unit
 from xextremes._cf.times import step_times, time_dim
 from xextremes._inputs.mending import LEVEL
 from xextremes._inputs.periods import calendar_periods, steps_in_year, year_length
-from xextremes._runtime.arrays import Doubles, Integers
+from xextremes._runtime.arrays import Doubles, Flags, Integers
 from xextremes._runtime.caching import cached_property
+from xextremes._runtime.report import warn
 
 _YEARS = re.compile(r"\s*(\d*\.?\d+(?:e\+?\d+)?)\s*(?:y|ys|yrs?|years?)\s*", re.I)
 _NO_DATES = "give the data a time coordinate of dates"
+_MASKED = 0.05  # the least share of steps that is a masked season, and no chance
 
 
 @dataclass(frozen=True)
@@ -45,13 +47,31 @@ class Clock:
         """The steps' times and a number of steps or a duration, in one unit."""
         if isinstance(length, int):
             return self.ticks, float(length)
-        return self._seconds_for(name, length), length.total_seconds()
+        times, seconds = self._seconds_for(name, length), length.total_seconds()
+        if len(gaps := np.diff(np.unique(times))) and 0 < seconds < gaps.min():
+            warn(f'{name} is {length}, which is less than a step; give days as in "3D", or steps')
+        return times, seconds
 
     def periods(self, freq: str, name: str = "freq") -> tuple[Integers, NDArray]:
         """Each step's calendar period, as a position among the periods' starts, and those."""
         if self.dates is None:
             raise ValueError(f"{name}={freq!r} needs dates, and the steps have none; {_NO_DATES}")
         return calendar_periods(self.dates, freq, name)
+
+    def in_season(self, present: Flags) -> Clock:
+        """Without the days of the year, weekdays or hours that never have data.
+
+        A season that is masked then counts as one that is left out. Other gaps stay steps.
+        """
+        if self.dates is None or self.seconds is None or not 0 < present.mean() < 1 - _MASKED:
+            return self
+        parts = xr.DataArray(self.dates).dt
+        kept = np.ones(len(present), bool)
+        for phase in (32 * parts.month + parts.day, self.seconds % (7 * 86400)):
+            kept &= np.isin(phase, np.asarray(phase)[present])
+        if kept.mean() > 1 - _MASKED:
+            return self
+        return Clock(self.ticks[kept], self.seconds[kept], self.members[kept], self.dates[kept])
 
     @cached_property
     def steps_per_year(self) -> float | None:

@@ -50,14 +50,15 @@ def event_set(
     rule = record.tail_rule(quantile, penalty, options)
     source = read_data(data, options)
     clock, coords = read_clock(source.data, source.dims), source.cell_coords()
-    length, period = _extent(length, period, clock)
+    _extent(length, period, clock)  # Mistakes show before the data are read.
     cells = cells_of(source.data, source.names, source.dims)
     own = [*_results.KINDS["event_set"].entries, *(f"{name}_threshold" for name in source.names)]
     _results.check_free([*source.names, *coords, *cells.grid.dims], own)
     clusters = None if fit is None else labelling.Clusters.of(fit, cells, options)
 
     with stage(source, options, {}, keeps=source.n_steps) as staged:
-        tables, varies, mixture = _fit(Blocks.of(staged, cells), rule)
+        tables, varies, mixture, clock = _fit(Blocks.of(staged, cells), rule, clock)
+    length, period = _extent(length, period, clock)
     ((scale, threshold),) = tables.sweep("Levels", partial(_levels, p=1 / period))
     record.check_tails(cells, varies, scale, "they stay within their record")
     stream = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
@@ -110,8 +111,8 @@ def _extent(length: Any, period: Any, clock: Clock) -> tuple[int, float]:
     return steps, min(shortest, steps)
 
 
-def _fit(blocks: Blocks, rule: TailRule) -> tuple[Blocks, Flags, Mixture]:
-    """Every cell's table, which cells vary, and the dependence of a sample of those."""
+def _fit(blocks: Blocks, rule: TailRule, clock: Clock) -> tuple[Blocks, Flags, Mixture, Clock]:
+    """Every cell's table, which cells vary, the dependence of a sample, and the season's clock."""
     survey = partial(record.survey, min_coverage=rule.min_coverage)
     (valid, varies), present = blocks.sweep("Surveying", survey, first=True)
     varies, n = varies > 0, int(present.sum())
@@ -125,6 +126,7 @@ def _fit(blocks: Blocks, rule: TailRule) -> tuple[Blocks, Flags, Mixture]:
             f"{gaps:.0%} of the values are gaps, so the set's dependence rests much on how they "
             "were filled; mask sparse cells with min_coverage=0.9, or select a common period"
         )
+    record.warn_about_gaps(valid[varies], clock := clock.in_season(present))
     (sample,) = blocks.sweep("Sampling", _turned, only=record.sample_of(varies, n))
     sample = np.ascontiguousarray(sample[present].T)
     donors = Donors(sample)
@@ -137,7 +139,7 @@ def _fit(blocks: Blocks, rule: TailRule) -> tuple[Blocks, Flags, Mixture]:
         for array, sign in blocks.by_field()
     ]
     held = staging.hold("Fitting tails", tables, blocks.staged.engine)
-    return replace(blocks, arrays=held), varies, mixture
+    return replace(blocks, arrays=held), varies, mixture, clock
 
 
 def _turned(block: NDArray, sign: float) -> list[Floats]:

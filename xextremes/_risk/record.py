@@ -26,6 +26,7 @@ from xextremes._runtime.report import warn
 
 TAIL_OPTIONS = ("dim", "tail", "min_coverage", "progress")
 MANY_GAPS = 0.1  # share of values
+_TELLING_GAPS = 1 / 3  # with fewer, a return period is at worst 1.5 times off
 _BATCHES = 30
 _SAMPLED_VALUES = 2**23
 
@@ -67,6 +68,16 @@ def check_tails(cells: Cells, varies: NDArray, scale: Doubles, outcome: str) -> 
         warn(
             f"{len(short):,} cells, such as {cells.name(short[0])}, have {problem}, so {outcome}; "
             f"{remedy}"
+        )
+
+
+def warn_about_gaps(valid: Doubles, clock: Clock) -> None:
+    """Say when the cells' numbers of values leave much to the assumption about their gaps."""
+    if (gaps := 1 - valid.mean() / len(clock.ticks)) > _TELLING_GAPS:
+        warn(
+            f"{gaps:.0%} of the values are gaps, and return periods take them to be like the "
+            "other values; if they are not extreme, as dry days that were masked, fill them with "
+            "fillna, or the levels come out too far in the tail"
         )
 
 

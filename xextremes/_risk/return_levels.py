@@ -54,13 +54,18 @@ def return_levels(
     _results.check_free([*source.names, *coords, *source.data.dims], ["return_period", *own])
 
     cells = cells_of(source.data, source.names, source.dims)
-    fit = partial(_fit, rule=rule, p=1 / steps, batches=record.batches(clock), level=level)
+    fit = partial(_fit, rule=rule, batches=record.batches(clock), level=level)
     with stage(source, options, {}, keeps=0) as staged:
-        (rows,) = record.Blocks.of(staged, cells).sweep("Fitting tails", fit, first=True)
-    varies, parameters, levels = np.split(rows, [1, 1 + len(_PARAMETERS)])
+        sweep = partial(record.Blocks.of(staged, cells).sweep, "Fitting tails")
+        rows, present = sweep(partial(fit, p=1 / steps), first=True)
+        if (season := clock.in_season(present)) is not clock:  # A year has fewer steps.
+            clock, (steps, coordinate) = season, record.read_periods(periods, season)
+            rows, _ = sweep(partial(fit, p=1 / steps))
+    (valid, varies), parameters, levels = np.split(rows, [2, 2 + len(_PARAMETERS)])
     found = dict(zip(_LEVELS, np.split(levels, 3), strict=True))
     found |= dict(zip(_PARAMETERS, parameters, strict=True))
-    record.check_tails(cells, varies[0] > 0, found["scale"], "their levels are NaN")
+    record.check_tails(cells, varies > 0, found["scale"], "their levels are NaN")
+    record.warn_about_gaps(valid[varies > 0], clock)
     if options.decluster is not None and (short := steps[:, None] * found["rate"] < 1).any():
         warn(
             f"{short.sum():,} levels are NaN, as runs over the threshold are rarer than their "
@@ -85,13 +90,15 @@ def _peaks(times: Doubles, members: Integers, gap: float, sizes: Doubles, at: In
 
 def _fit(
     block: NDArray, sign: float, *, rule: TailRule, p: Doubles, batches: Integers, level: float
-) -> list[Doubles]:
-    """Whether each cell varies, its parameters, and its levels with their limits, as rows."""
-    parts = []
+) -> list[NDArray]:
+    """What `record.survey` gives, with rows for the parameters, the levels and their limits."""
+    parts, present = [], np.zeros(len(block), bool)
     for series in slabs(block, sign):
         tails, chances = Tails(series, rule), np.tile(p, (len(series), 1))
         own, limits = tails.margins, tails.intervals(chances, batches, level)[:: int(sign)]
         levels = sign * np.hstack([own.levels(chances), *limits]).T
         rows = np.vstack([sign * own.threshold, own.scale, own.shape, own.rate, levels])
-        parts.append(np.vstack([tails.varies, np.where(own.rate > 0, rows, np.nan)]))
-    return [np.hstack(parts)]
+        parts.append(np.vstack([tails.valid, tails.varies, np.where(own.rate > 0, rows, np.nan)]))
+        if not present.all():
+            present |= ~np.isnan(series[tails.varies]).all(axis=0)
+    return [np.hstack(parts), present]

@@ -41,13 +41,13 @@ def validate(
     usual = json.loads(events.attrs["record_dim"])
     source = on_cells_of(data, events, dims, "the data", "the set", options.dim, usual, pool=True)
     clock = read_clock(source.data, source.dims)
-    _check_alike(events, source, clock)
-    steps, coordinate = _periods(periods, events, clock)
-    p, length = 1 / np.r_[events.attrs["min_return_period"], steps], events.attrs["length"]
 
     with stage(source, options, {}, keeps=0) as staged:
         blocks = record.Blocks.of(staged, cells)
         (valid, varies), present = blocks.sweep("Surveying", record.survey, first=True)
+        _check_alike(events, source, season := clock.in_season(present))
+        steps, coordinate = _periods(periods, events, season)
+        p, length = 1 / np.r_[events.attrs["min_return_period"], steps], events.attrs["length"]
         used = cells.flatten(events.isel(event=0)[list(names)])
         used, n = ~np.isnan(used) & (valid > 0), int(present.sum())
         varies = used & (varies > 0)
