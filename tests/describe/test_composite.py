@@ -174,3 +174,25 @@ def test_bad_input(data, fit):
         data.extremes.composite(fit)
     with pytest.raises(TypeError, match="Dataset or a DataArray"):
         fit.extremes.composite(data.pr.values)
+
+
+@pytest.mark.parametrize(
+    ("coarse", "fine"), [("D", "6h"), ("7D", "D"), ("MS", "D"), ("ME", "D"), ("YS", "MS")]
+)
+def test_data_that_are_finer_than_the_fit_get_a_warning(coarse, fine):
+    means = planted.rain(400).assign_coords(time=pd.date_range("1800", periods=400, freq=coarse))
+    fit = means.extremes.skmeans(2, quantile=0.9, effort=0.01)
+    finer = means.resample(time=fine).ffill()
+    for method in (fit.extremes.composite, fit.extremes.events):
+        with pytest.warns(UserWarning, match="steps for each of the fit's"):
+            method(finer)
+
+
+def test_a_longer_record_with_the_same_step_gets_none(data):
+    fit = data.isel(time=slice(300)).extremes.skmeans(2, effort=0.01)
+    xr.testing.assert_allclose(fit.extremes.composite(data).pr, by_xarray(fit, data.pr))
+
+
+def test_another_calendar_is_named(data, fit):
+    with pytest.raises(ValueError, match=r"'proleptic_gregorian', but the data in 'noleap'"):
+        fit.extremes.composite(data.convert_calendar("noleap"))

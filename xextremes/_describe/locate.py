@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
@@ -19,7 +20,14 @@ from xextremes._cf.times import (
     time_coordinate,
     time_dimensions,
 )
-from xextremes._describe.stamps import Pair, as_like_dates, days_or_months, shifted
+from xextremes._describe.stamps import (
+    Pair,
+    as_like_dates,
+    check_calendars,
+    days_or_months,
+    shifted,
+    warn_if_finer,
+)
 from xextremes._inputs.clock import read_clock
 from xextremes._inputs.layouts import is_lead, with_valid_time
 from xextremes._runtime.arrays import Integers
@@ -63,7 +71,11 @@ def locate_events(
         if dim not in spanned
     }
     pairs = _keys(fit, data, own, along, True) if len(spanned) == 1 else _run_keys(fit, data[time])
+    check_calendars(*pairs[0])
     at = _find_in_time(pairs, data, spanned, lag)
+    more = math.prod(data.sizes[dim] for dim in dims.values()) > fit.attrs["n_steps"]
+    if more and not (lag and isinstance(lag, pd.Timedelta)):
+        warn_if_finer(*pairs[0])
     places = np.unravel_index(np.maximum(at, 0), [data.sizes[dim] for dim in spanned])
     for dim, place in zip(spanned, places, strict=True):
         found[dim] = np.where(at == ABSENT, ABSENT, place)
@@ -180,8 +192,8 @@ def _find(ours: list[NDArray], theirs: list[NDArray], dim: Hashable, sure: bool 
         raise ValueError(
             f"{absent.sum()} of the {len(at)} events{'' if sure else ', once lagged,'} are not "
             f"among the data's steps along {dim!r}: {events[absent][0]} is not, and the steps run "
-            f"from {steps[0]} to {steps[-1]}; use the same calendar and time of day, or keep the "
-            "events that the data cover with fit.isel(event=...)"
+            f"from {steps[0]} to {steps[-1]}; give the data the fit's time step and time of day, "
+            "or if they cover less time, keep those events with fit.isel(event=...)"
         )
     return at
 

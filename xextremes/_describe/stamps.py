@@ -9,8 +9,10 @@ from numpy.typing import NDArray
 
 from xextremes._cf.dates import as_dates, month_numbers, seconds_between
 from xextremes._runtime.arrays import Flags
+from xextremes._runtime.report import warn
 
 Pair = tuple[xr.DataArray, xr.DataArray]  # the events' labels, and the data's
+_TELLING = 8  # events, which seldom share a spacing by chance
 
 
 def shifted(dates: NDArray, lag: pd.Timedelta) -> NDArray:
@@ -32,6 +34,38 @@ def as_like_dates(ours: xr.DataArray, theirs: xr.DataArray, utc: bool) -> Pair |
     texts = np.array([date.isoformat() for date in other.values.flat], "datetime64[us]")
     other = xr.DataArray(texts.reshape(other.shape))
     return (numpy, other) if numpy is first else (other, numpy)
+
+
+def check_calendars(ours: xr.DataArray, theirs: xr.DataArray) -> None:
+    """Refuse dates that do not compare."""
+    first, second = as_dates(ours), as_dates(theirs)
+    if first is None or second is None or not first.size or as_like_dates(ours, theirs, True):
+        return
+    raise ValueError(
+        f"the events are in the calendar {first.dt.calendar!r}, but the data in "
+        f"{second.dt.calendar!r}; use the same calendar, as with "
+        f"data.convert_calendar({first.dt.calendar!r})"
+    )
+
+
+def warn_if_finer(ours: xr.DataArray, theirs: xr.DataArray) -> None:
+    """Say when the data have several steps for each of those that the events came from."""
+    dates = as_like_dates(ours, theirs, utc=False)
+    if dates is None or any(d.isnull().any() for d in dates):
+        return
+    events, steps = (np.unique(d.values) for d in dates)
+    if min(len(events), len(steps)) < _TELLING:
+        return
+    apart, gaps = (np.diff(seconds_between(d[0], d)).round().astype(int) for d in (events, steps))
+    # Only the events show the spacing of their own record.
+    monthly = np.ptp(dates[0].dt.day.values) <= 3 and apart.min() >= 28 * 86400
+    spacing = np.gcd.reduce(30 * 86400 * np.diff(month_numbers(events)) if monthly else apart)
+    if (ratio := spacing / max(np.median(gaps), 1)) > 1.5:
+        warn(
+            f"the data seem to have {ratio:.0f} steps for each of the fit's, and only the one at "
+            "an event's own time is used; if the fit is to sums or means, resample the data alike, "
+            f"as in data.resample(time={'MS' if monthly else 'D'!r}).mean()"
+        )
 
 
 def days_or_months(
