@@ -219,3 +219,10 @@ def test_bad_input(other, arguments, error, message):
         winters(4, 0).extremes.compare(
             winters(4, 1) if other is None else other, 2, **arguments, **QUICK
         )
+
+
+@pytest.mark.parametrize("ranks", RANKS)
+def test_a_part_of_a_record_against_the_whole_gets_a_warning(ranks):
+    whole = winters(10, 0)
+    with pytest.warns(UserWarning, match="the samples overlap"):
+        whole.sel(time=slice("2005-06")).extremes.compare(whole, 3, ranks, **QUICK)

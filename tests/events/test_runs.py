@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-import xextremes  # noqa: F401
+import xextremes
 from tests import reference
 from tests.samples import grid, stations
 
@@ -84,3 +84,12 @@ def test_saturation_is_judged_alike_at_any_tail_index():
         said.add(str(caught[0].message))
         noise().extremes.spectral(tail_index=tail_index)
     assert len(said) == 1
+
+
+@pytest.mark.parametrize(
+    ("slip", "text"),
+    [({"decluster": "1min"}, "less than a step"), ({"threshold": 2}, "not in the data's units")],
+)
+def test_options_in_the_wrong_units_warn(slip, text):
+    with pytest.warns(UserWarning, match=text):
+        xextremes.tutorial.open_dataset("storms").extremes.spectral(**slip)

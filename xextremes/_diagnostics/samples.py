@@ -109,6 +109,7 @@ def find_both(
     samples = list(map(Sample, sources, clocks, present, steps, events))
     if all(clock.dates is not None for clock in clocks):
         _check_seasons(samples)
+        _check_overlap(*samples)
     return spec, samples
 
 
@@ -157,6 +158,35 @@ def _check_seasons(samples: Sequence[Sample]) -> None:
             f"the samples cover the year unequally ({apart:.0%} of their steps are in other "
             "months), so a season may pass for a change; select the same months in both"
         )
+
+
+def _check_overlap(first: Sample, second: Sample) -> None:
+    """One event with the same time and values in both shows that they are of one record."""
+    ours, theirs = (_times(sample) for sample in (first, second))
+    if not len(shared := first.events[np.isin(ours[first.events], theirs[second.present])]):
+        return
+    event = _values_at(first.source, shared[0], first.source)
+    for step in np.flatnonzero(theirs == ours[shared[0]]):
+        if event.equals(_values_at(second.source, int(step), first.source)):
+            warn(
+                f"the samples overlap: {len(shared):,} of the data's events have dates in both, "
+                "and the first has the same values, which hides change; select periods apart"
+            )
+            return
+
+
+def _times(sample: Sample) -> Integers:
+    """Numbers that are equal for the same date and hour, in any calendars."""
+    parts = xr.DataArray(sample.clock.dates).dt
+    return (32 * sample.months + parts.day.values) * 24 + parts.hour.values
+
+
+def _values_at(source: Input, step: int, like: Input) -> xr.Variable:
+    """One step of the first variable, with its cells in the order of another input's."""
+    at = np.unravel_index(step, [source.data.sizes[dim] for dim in source.dims])
+    name = like.names[0]
+    values = source.data.variables[name].isel(dict(zip(source.dims, at, strict=True)))
+    return values.transpose(*like.cell_dims(name)).compute()
 
 
 def _common_weights(sources: Sequence[Input], options: Options) -> dict[Any, Any] | None:

@@ -65,6 +65,15 @@ def warn_about_events(sums: RadiusSums, unit: float, options: Options) -> None:
         )
 
 
+def warn_about_threshold(n_kept: int, n_steps: int, options: Options) -> None:
+    """Say when the threshold seems meant for the values."""
+    if options.threshold and options.margins != "none" and n_kept > n_steps / 2:
+        warn(
+            f"threshold={options.threshold:g} keeps {n_kept / n_steps:.0%} of the steps, because "
+            "it is a radius, and not in the data's units; give a quantile such as 0.95"
+        )
+
+
 def swallowed(runs: Mapping[Any, Any], n_steps: int) -> bool:
     """Whether long runs span most of the record, so that more extreme steps give fewer events."""
     if not runs or runs["run_length"].sum() <= 2 * len(runs["run_length"]):

@@ -81,6 +81,8 @@ def find_events(source: Input, options: Options, fixed: EarlierCut | None = None
         )
     runs = selector.run_variables(radius, steps, cut)
     cautions.warn_about_events(sums, unit, options)
+    if fixed is None:
+        cautions.warn_about_threshold(len(kept), sums.present.sum(), options)
     cautions.warn_about_runs(runs, sums.present.sum(), options)
     cautions.warn_about_groups(source, staged.rankings[0], steps, radius, cut, options)
 
