@@ -28,8 +28,8 @@ class DependenceMethods:
         """Measure how strongly the extremes of two cells go together.
 
         Each pair uses the steps at which both are valid, and ``weights`` only mask. For χ and
-        χ-bar, ``quantile`` is each cell's own level. Only the TPDM takes ``decluster``, and the
-        madogram takes no quantile.
+        χ-bar, ``quantile`` is not that of a radius, as below, but each cell's own level. Only the
+        TPDM takes ``decluster``, and the madogram takes no quantile.
 
         Parameters
         ----------
