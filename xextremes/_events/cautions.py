@@ -67,7 +67,8 @@ def warn_about_events(sums: RadiusSums, unit: float, options: Options) -> None:
 
 def warn_about_threshold(n_kept: int, n_steps: int, options: Options) -> None:
     """Say when the threshold seems meant for the values."""
-    if options.threshold and options.margins != "none" and n_kept > n_steps / 2:
+    is_level = options.margins == "none" or options.norm == np.inf  # Values, or one cell's Y.
+    if options.threshold and not is_level and n_kept > n_steps / 2:
         warn(
             f"threshold={options.threshold:g} keeps {n_kept / n_steps:.0%} of the steps, because "
             "it is a radius, and not in the data's units; give a quantile such as 0.95"
