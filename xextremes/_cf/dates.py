@@ -168,6 +168,12 @@ def month_numbers(dates: NDArray) -> NDArray[np.int64]:
     return np.array([12 * date.year + date.month - 1 for date in dates], np.int64)
 
 
+def hour_numbers(dates: NDArray) -> NDArray[np.int64]:
+    """Numbers that put dates of any calendars in order, and are equal within an hour."""
+    parts = xr.DataArray(dates).dt
+    return (32 * month_numbers(dates) + parts.day.values) * 24 + parts.hour.values
+
+
 def month_starts(numbers: NDArray[np.int64], calendar: str) -> NDArray:
     """The first moments of the months with these `month_numbers`."""
     if calendar in _USUAL:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from xextremes import _results
 from xextremes._cf.attributes import attribute
-from xextremes._cf.dates import as_dates, month_numbers
+from xextremes._cf.dates import as_dates, hour_numbers, month_numbers
 from xextremes._describe.record import find_record
 from xextremes._describe.trend import LEAST_YEARS, Counts, Trend, count_years
 from xextremes._inputs.arguments import real_number
@@ -152,10 +152,4 @@ def _periods_of(time: xr.DataArray, starts: NDArray, freq: str) -> Integers:
         raise ValueError(f"freq={freq!r} gives one period, and a covariate needs several")
     beyond = starts[-1] + (starts[-1] - starts[-2]) * 3 // 2
     edges = calendar_periods(np.array([starts[0], beyond], starts.dtype), freq)[1]
-    return np.searchsorted(_hours(edges), _hours(dates.values), side="right") - 1
-
-
-def _hours(dates: NDArray) -> Integers:
-    """Numbers that put dates of any calendars in order."""
-    parts = xr.DataArray(dates).dt
-    return (32 * month_numbers(dates) + parts.day.values) * 24 + parts.hour.values
+    return np.searchsorted(hour_numbers(edges), hour_numbers(dates.values), side="right") - 1

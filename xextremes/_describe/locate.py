@@ -20,14 +20,7 @@ from xextremes._cf.times import (
     time_coordinate,
     time_dimensions,
 )
-from xextremes._describe.stamps import (
-    Pair,
-    as_like_dates,
-    check_calendars,
-    days_or_months,
-    shifted,
-    warn_if_finer,
-)
+from xextremes._describe.stamps import Pair, as_like_dates, days_or_months, shifted, warn_if_finer
 from xextremes._inputs.clock import read_clock
 from xextremes._inputs.layouts import is_lead, with_valid_time
 from xextremes._runtime.arrays import Integers
@@ -71,7 +64,6 @@ def locate_events(
         if dim not in spanned
     }
     pairs = _keys(fit, data, own, along, True) if len(spanned) == 1 else _run_keys(fit, data[time])
-    check_calendars(*pairs[0])
     at = _find_in_time(pairs, data, spanned, lag)
     more = math.prod(data.sizes[dim] for dim in dims.values()) > fit.attrs["n_steps"]
     if more and not (lag and isinstance(lag, pd.Timedelta)):

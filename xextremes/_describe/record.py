@@ -37,8 +37,7 @@ class Record:
         """A variable at all steps, or along ``event`` at some; NaN in gaps and unused cells."""
         values = staging.readable(self.source.data.variables[name])
         if steps is not None:
-            at = np.unravel_index(steps, [self.source.data.sizes[d] for d in self.source.dims])
-            values = at_events(values, dict(zip(self.source.dims, at, strict=True)))
+            values = at_events(values, self.source.positions(steps))
         values = without_fill(values)
         return values if self.used[name].all() else values.where(self.used[name])
 

@@ -21,10 +21,20 @@ def shifted(dates: NDArray, lag: pd.Timedelta) -> NDArray:
 
 
 def as_like_dates(ours: xr.DataArray, theirs: xr.DataArray, utc: bool) -> Pair | None:
-    """Both sides' times as dates of one type, however each is written."""
+    """Both sides' times as dates of one type, however each is written; None if one has no dates."""
     first, second = (as_dates(time, utc=utc) for time in (ours, theirs))
     if first is None or second is None or not first.size:
         return None
+    if dates := _in_one_calendar(first, second):
+        return dates
+    raise ValueError(
+        f"the events are in the calendar {first.dt.calendar!r}, but the data in "
+        f"{second.dt.calendar!r}; use the same calendar, as with "
+        f"data.convert_calendar({first.dt.calendar!r})"
+    )
+
+
+def _in_one_calendar(first: xr.DataArray, second: xr.DataArray) -> Pair | None:
     if first.dtype.kind == second.dtype.kind:
         calendars = {getattr(dates.values.flat[0], "calendar", "") for dates in (first, second)}
         return (first, second) if len(calendars) == 1 else None
@@ -36,16 +46,11 @@ def as_like_dates(ours: xr.DataArray, theirs: xr.DataArray, utc: bool) -> Pair |
     return (numpy, other) if numpy is first else (other, numpy)
 
 
-def check_calendars(ours: xr.DataArray, theirs: xr.DataArray) -> None:
-    """Refuse dates that do not compare."""
-    first, second = as_dates(ours), as_dates(theirs)
-    if first is None or second is None or not first.size or as_like_dates(ours, theirs, True):
-        return
-    raise ValueError(
-        f"the events are in the calendar {first.dt.calendar!r}, but the data in "
-        f"{second.dt.calendar!r}; use the same calendar, as with "
-        f"data.convert_calendar({first.dt.calendar!r})"
-    )
+def _is_monthly(events: xr.DataArray) -> bool:
+    """Whether events are of monthly steps or longer; only they show their record's spacing."""
+    dates = np.unique(events.values)
+    apart = np.diff(seconds_between(dates[0], dates))
+    return bool(np.ptp(events.dt.day.values) <= 3 and (apart >= 28 * 86400).all())
 
 
 def warn_if_finer(ours: xr.DataArray, theirs: xr.DataArray) -> None:
@@ -57,8 +62,7 @@ def warn_if_finer(ours: xr.DataArray, theirs: xr.DataArray) -> None:
     if min(len(events), len(steps)) < _TELLING:
         return
     apart, gaps = (np.diff(seconds_between(d[0], d)).round().astype(int) for d in (events, steps))
-    # Only the events show the spacing of their own record.
-    monthly = np.ptp(dates[0].dt.day.values) <= 3 and apart.min() >= 28 * 86400
+    monthly = _is_monthly(dates[0])
     spacing = np.gcd.reduce(30 * 86400 * np.diff(month_numbers(events)) if monthly else apart)
     if (ratio := spacing / max(np.median(gaps), 1)) > 1.5:
         warn(
@@ -81,9 +85,7 @@ def days_or_months(
     spacing = np.diff(np.unique(days))
     if not len(spacing):
         return None
-    # Only the events show the spacing of their own record.
-    day_of_month = dates[0].dt.day.values
-    monthly = np.ptp(day_of_month) <= 3 and np.diff(np.unique(at)).min(initial=99) >= 28
+    monthly = _is_monthly(dates[0])
     if monthly and not lag and 28 <= spacing.min() <= 31:
         return month_numbers(events), month_numbers(steps)
     daily = np.ptp(at.round(6) % 1) < 1.1 / 24 and not (monthly and len(at) > 3)

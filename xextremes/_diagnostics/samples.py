@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from xextremes import _results
 from xextremes._cf.attributes import attribute
-from xextremes._cf.dates import month_numbers
+from xextremes._cf.dates import hour_numbers, month_numbers
 from xextremes._events import cautions
 from xextremes._events.compound import combined
 from xextremes._events.selector import Selector
@@ -162,7 +162,9 @@ def _check_seasons(samples: Sequence[Sample]) -> None:
 
 def _check_overlap(first: Sample, second: Sample) -> None:
     """One event with the same time and values in both shows that they are of one record."""
-    ours, theirs = (_times(sample) for sample in (first, second))
+    assert first.clock.dates is not None
+    assert second.clock.dates is not None
+    ours, theirs = hour_numbers(first.clock.dates), hour_numbers(second.clock.dates)
     if not len(shared := first.events[np.isin(ours[first.events], theirs[second.present])]):
         return
     event = _values_at(first.source, shared[0], first.source)
@@ -175,17 +177,10 @@ def _check_overlap(first: Sample, second: Sample) -> None:
             return
 
 
-def _times(sample: Sample) -> Integers:
-    """Numbers that are equal for the same date and hour, in any calendars."""
-    parts = xr.DataArray(sample.clock.dates).dt
-    return (32 * sample.months + parts.day.values) * 24 + parts.hour.values
-
-
 def _values_at(source: Input, step: int, like: Input) -> xr.Variable:
     """One step of the first variable, with its cells in the order of another input's."""
-    at = np.unravel_index(step, [source.data.sizes[dim] for dim in source.dims])
     name = like.names[0]
-    values = source.data.variables[name].isel(dict(zip(source.dims, at, strict=True)))
+    values = source.data.variables[name].isel(source.positions(step))
     return values.transpose(*like.cell_dims(name)).compute()
 
 

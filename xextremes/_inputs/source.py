@@ -68,10 +68,14 @@ class Input:
             {name: v.isel(first, missing_dims="ignore") for name, v in found.items()}
         )
 
+    def positions(self, steps: int | NDArray[np.int64]) -> dict[Hashable, Any]:
+        """Where some of the pooled steps lie along each sample dimension."""
+        shape = [self.data.sizes[dim] for dim in self.dims]
+        return dict(zip(self.dims, np.unravel_index(steps, shape), strict=True))
+
     def event_coords(self, steps: NDArray[np.int64]) -> dict[Hashable, xr.Variable]:
         """The coordinates of some steps, along ``event``; positions where there are none."""
-        shape = [self.data.sizes[dim] for dim in self.dims]
-        positions = dict(zip(self.dims, np.unravel_index(steps, shape), strict=True))
+        positions = self.positions(steps)
         found = {
             dim: xr.Variable("event", at, {"long_name": _results.POSITION.format(dim)})
             for dim, at in positions.items()

@@ -45,7 +45,7 @@ def return_levels(
     rule, level = record.tail_rule(quantile, penalty, options), record.confidence(level)
     source = read_data(data, options)
     clock = read_clock(source.data, source.dims)
-    steps, coordinate = record.read_periods(periods, clock)
+    assumed, _ = record.read_periods(periods, clock)
     if options.decluster is not None:
         times, gap = clock.measure("decluster", options.decluster)
         rule = replace(rule, peaks=partial(_peaks, times, clock.members, gap))
@@ -57,9 +57,10 @@ def return_levels(
     fit = partial(_fit, rule=rule, batches=record.batches(clock), level=level)
     with stage(source, options, {}, keeps=0) as staged:
         sweep = partial(record.Blocks.of(staged, cells).sweep, "Fitting tails")
-        rows, present = sweep(partial(fit, p=1 / steps), first=True)
-        if (season := clock.in_season(present)) is not clock:  # A year has fewer steps.
-            clock, (steps, coordinate) = season, record.read_periods(periods, season)
+        rows, present = sweep(partial(fit, p=1 / assumed), first=True)
+        clock = clock.in_season(present)
+        steps, coordinate = record.read_periods(periods, clock)
+        if not np.array_equal(steps, assumed):  # A year has fewer steps.
             rows, _ = sweep(partial(fit, p=1 / steps))
     (valid, varies), parameters, levels = np.split(rows, [2, 2 + len(_PARAMETERS)])
     found = dict(zip(_LEVELS, np.split(levels, 3), strict=True))

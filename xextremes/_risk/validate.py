@@ -41,11 +41,12 @@ def validate(
     usual = json.loads(events.attrs["record_dim"])
     source = on_cells_of(data, events, dims, "the data", "the set", options.dim, usual, pool=True)
     clock = read_clock(source.data, source.dims)
+    _check_units(events, source)
 
     with stage(source, options, {}, keeps=0) as staged:
         blocks = record.Blocks.of(staged, cells)
         (valid, varies), present = blocks.sweep("Surveying", record.survey, first=True)
-        _check_alike(events, source, season := clock.in_season(present))
+        _check_year(events, season := clock.in_season(present))
         steps, coordinate = _periods(periods, events, season)
         p, length = 1 / np.r_[events.attrs["min_return_period"], steps], events.attrs["length"]
         used = cells.flatten(events.isel(event=0)[list(names)])
@@ -100,13 +101,16 @@ def _tails(events: xr.Dataset) -> dict[str, str]:
     return {str(name): by_source[source] for source, name in names.items()}
 
 
-def _check_alike(events: xr.Dataset, source: Input, clock: Clock) -> None:
+def _check_year(events: xr.Dataset, clock: Clock) -> None:
     ours, theirs = events.attrs.get("steps_per_year"), clock.steps_per_year
     if ours and theirs and not 0.8 < ours / theirs < 1.25:
         raise ValueError(
             f"a year has {theirs:.4g} steps in the data, but {ours:.4g} in the set; give a record "
             "with the same time step and seasons"
         )
+
+
+def _check_units(events: xr.Dataset, source: Input) -> None:
     for name in source.names:
         units = [attribute(own.variables[name], "units") for own in (events, source.data)]
         if all(units) and units[0] != units[1]:
