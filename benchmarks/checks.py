@@ -5,7 +5,7 @@ import time
 
 from benchmarks.measure import table
 from benchmarks.workload import K, rain
-from xextremes._inputs.survey import survey
+from xextremes._checks.values import survey
 
 
 def cpu_time(call, repeats):

@@ -11,7 +11,18 @@ PACKAGE = Path(xextremes.__file__).parent
 LAYERS = [
     *("__main__", "_cli", "__init__", "_accessor", "tutorial", "_examples", "maxlinear", "_plot"),
     *("_diagnostics", "_describe", "_risk", "_dependence", "_clustering", "_prepare", "_events"),
-    *("_files", "_ranks", "_inputs", "_grid", "_results", "_time", "_blocks", "_common"),
+    *(
+        "_files",
+        "_read",
+        "_checks",
+        "_record",
+        "_ranks",
+        "_grid",
+        "_results",
+        "_time",
+        "_blocks",
+        "_common",
+    ),
     "_version",
 ]
 ONLY_IN = {
@@ -38,7 +49,7 @@ def test_imports_point_down(file):
     assert layer in LAYERS
     for top, *rest in found:
         assert layer in ONLY_IN.get(top, LAYERS), top
-        assert [top, *rest] != ["functools", "cached_property"], "use that of _common.caching"
+        assert [top, *rest] != ["functools", "cached_property"], "use that of _common.threads"
         if top == "xextremes":
             assert rest[0] in LAYERS[LAYERS.index(layer) :], rest
     if any(path[:3] == ["xextremes", "_common", "jit"] for path in found):

@@ -11,7 +11,7 @@ import pytest
 
 import xextremes
 from tests.surface import public_callables, surface
-from xextremes._inputs.options import OPTION_NAMES, Keywords
+from xextremes._record.options import OPTION_NAMES, Keywords
 
 RELEASES = sorted((Path(__file__).parent / "fixtures" / "surface").glob("*.txt"))
 FUNCTIONS = {name: getattr(member, "fget", member) for name, member in public_callables()}

@@ -17,11 +17,11 @@ from scipy.signal import lfilter
 
 import xextremes
 from benchmarks.measure import table
-from xextremes._events.staged import read_data, stage
+from xextremes._common.arrays import StepTable
 from xextremes._examples.real import EXAMPLES
-from xextremes._inputs.dry import noise_cuts
-from xextremes._inputs.options import parse_options
-from xextremes._inputs.sampling import Table
+from xextremes._read import read
+from xextremes._record.dry import noise_cuts
+from xextremes._record.options import parse_options
 
 
 def checked(data, **options):
@@ -29,11 +29,11 @@ def checked(data, **options):
     options = parse_options(options)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        source = read_data(data, options)
-        with stage(source, options, {}, keeps=0) as staged:
-            staged.values.sum_and_check("Checking", [])
-    arrays = [source.data[name].transpose(*source.dims, ...).values for name in source.names]
-    cuts = np.concatenate([noise_cuts(Table(x[..., None], len(source.dims))) for x in arrays])
+        record = read(data, options)
+        with record.blocks(keeps=0) as staged:
+            staged.first_pass("Checking")
+    arrays = [record.data[name].transpose(*record.dims, ...).values for name in record.names]
+    cuts = np.concatenate([noise_cuts(StepTable(x[..., None], len(record.dims))) for x in arrays])
     ours = [str(w.message) for w in caught if issubclass(w.category, xextremes.ExtremesWarning)]
     return ours, np.mean(cuts > 0)
 

@@ -15,7 +15,7 @@ import xarray as xr
 from xextremes import _results
 from xextremes._common.arguments import one_of, real_number, whole_number
 from xextremes._grid.cells import Cell
-from xextremes._inputs.options import recorded_options
+from xextremes._record.options import recorded_options
 from xextremes._risk.maxlinear import factors as _factors
 from xextremes._risk.maxlinear.comparisons import (
     PROBABILITY,

@@ -15,9 +15,7 @@ from tests.blocks.test_running import Terminal
 from tests.samples import assert_same, grid
 from xextremes._blocks import engine, staging
 from xextremes._events.spectral import first_pass
-from xextremes._events.staged import stage
-from xextremes._inputs.options import parse_options
-from xextremes._inputs.source import read_input
+from xextremes._read import read_input
 
 distributed = pytest.importorskip("distributed")
 
@@ -161,8 +159,8 @@ def test_the_other_methods_on_the_workers(client, call):
 def test_the_graph_is_linear_in_the_input_up_to_the_size_of_era5(client):
     def tasks_a_gib(rows):
         array = da.empty((16_000, rows, 1440), dtype="f4", chunks=(8 * 721 // rows, -1, -1))
-        source = read_input(xr.DataArray(array, dims=("time", "lat", "lon")), None)
-        with stage(source, parse_options({}), {}) as staged:
+        record = read_input(xr.DataArray(array, dims=("time", "lat", "lon")), None)
+        with record.blocks() as staged:
             parts = first_pass(staged, 2, 800)
         return len(dask.optimize(engine.total(parts))[0].dask) / (array.nbytes / 2**30)
 

@@ -22,7 +22,7 @@ from hypothesis import strategies as st
 import xextremes
 from tests.samples import assert_same, grid
 from xextremes._blocks import chunks
-from xextremes._common.settings import is_offline
+from xextremes._common.arguments import is_offline
 
 TINY = {"xextremes.load-limit": "1kB", "xextremes.block-size": "16kB"}
 

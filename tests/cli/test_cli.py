@@ -16,7 +16,7 @@ import xarray as xr
 import xextremes
 from tests.cli_support import Command, assert_same_fit, contents, weather
 from xextremes._cli import arguments
-from xextremes._inputs.options import OPTION_NAMES
+from xextremes._record.options import OPTION_NAMES
 
 DATA, PAST = weather(), weather(1)
 WEIGHTS = xr.DataArray([1.0, 2.0, 0.0, 3.0], {"lon": DATA.lon}, name="w")

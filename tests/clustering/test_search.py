@@ -11,8 +11,7 @@ import xextremes  # noqa: F401
 from benchmarks.workload import known_optima
 from tests import reference
 from tests.samples import assert_fit_matches_reference, assert_same, grid, stations
-from xextremes._clustering.search.run import Run
-from xextremes._clustering.search.search import search
+from xextremes._clustering.search.search import Run, search
 from xextremes._events.geometry import Geometry
 
 

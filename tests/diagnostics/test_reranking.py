@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 import xextremes  # noqa: F401
 from tests import planted, reference
 from xextremes._diagnostics.resampling import reranking
-from xextremes._ranks.margins import MarginScale
+from xextremes._ranks.kernels import MarginScale
 
 
 @given(

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from xextremes._events.assumptions import extremal_index, trend, trend_blocks
+from xextremes._checks.assumptions import extremal_index, trend, trend_blocks
 
 DAYS = np.arange(365.0 * 30)
 SEASON = 2 * np.cos(2 * np.pi * DAYS / 365)

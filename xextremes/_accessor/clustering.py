@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from xextremes._accessor.help import defines_terms, takes_options
 from xextremes._common.arguments import Data
-from xextremes._inputs.options import Keywords, RankingKeywords, parse_options
+from xextremes._record.options import Keywords, RankingKeywords, parse_options
 
 Dissimilarity = Literal["cosine", "angle", "hellinger", "manhattan"] | Callable[..., ArrayLike]
 
@@ -34,7 +34,7 @@ class EventsMethods:
         >>> rain.extremes.standardize().isel(station=0).values
         array([1., 1., 4., 2.])
         """
-        from xextremes._events.staged import standardize
+        from xextremes._prepare.standardize import standardize
 
         return standardize(self._data, options)
 
@@ -55,10 +55,10 @@ class EventsMethods:
         100
         """
         from xextremes._events.spectral import find_events
-        from xextremes._events.staged import read_data
+        from xextremes._read import read
 
         checked = parse_options(options)
-        return find_events(read_data(self._data, checked), checked).spec
+        return find_events(read(self._data, checked)).spec
 
     @defines_terms
     def classify(

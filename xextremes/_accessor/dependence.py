@@ -9,7 +9,7 @@ import xarray as xr
 
 from xextremes._accessor.help import takes_options
 from xextremes._common.arguments import Data, Duration
-from xextremes._inputs.options import (
+from xextremes._record.options import (
     DependenceKeywords,
     FacesKeywords,
     PcaKeywords,

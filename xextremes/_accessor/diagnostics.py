@@ -10,7 +10,7 @@ import xarray as xr
 from xextremes._accessor.clustering import Dissimilarity
 from xextremes._accessor.help import takes_options
 from xextremes._common.arguments import Data, Duration
-from xextremes._inputs.options import (
+from xextremes._record.options import (
     CompareKeywords,
     Keywords,
     ReproducibilityKeywords,

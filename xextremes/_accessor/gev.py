@@ -10,7 +10,7 @@ import xarray as xr
 
 from xextremes._accessor.help import defines_terms, takes_options
 from xextremes._common.arguments import Climate, Data, Duration
-from xextremes._inputs.options import TailKeywords
+from xextremes._record.options import TailKeywords
 
 Values = float | Sequence[float] | xr.DataArray | xr.Dataset | Mapping[str, Any]
 

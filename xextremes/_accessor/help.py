@@ -9,7 +9,7 @@ import textwrap
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from xextremes._inputs.options import OPTION_SPECS, Options
+from xextremes._record.options import OPTION_SPECS, Options
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from xextremes._accessor.help import takes_options
 from xextremes._common.arguments import Climate, Data, Duration
-from xextremes._inputs.options import DetrendKeywords, EpisodesKeywords
+from xextremes._record.options import DetrendKeywords, EpisodesKeywords
 
 Model = Literal["shift", "scale"]
 

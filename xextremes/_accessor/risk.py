@@ -9,7 +9,7 @@ import xarray as xr
 
 from xextremes._accessor.help import defines_terms, takes_options
 from xextremes._common.arguments import Climate, Data, Duration
-from xextremes._inputs.options import LevelKeywords, MaxLinearKeywords, TailKeywords
+from xextremes._record.options import LevelKeywords, MaxLinearKeywords, TailKeywords
 
 Length = float | Duration
 

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import itertools
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import dask
 import dask.array as da
@@ -18,10 +18,15 @@ import numpy as np
 from dask.base import get_scheduler
 from dask.delayed import Delayed, delayed
 from dask.system import CPU_COUNT
-from numpy.typing import DTypeLike
+from numpy.typing import DTypeLike, NDArray
 
 from xextremes._common.report import progress_bar, shows_progress
-from xextremes._common.settings import single_blas
+from xextremes._common.threads import single_blas
+
+Lazy = da.Array
+Array = NDArray | Lazy  # in memory or lazy
+minimum = da.minimum
+T = TypeVar("T")
 
 _FAN_IN = 4  # the number of terms that one task of a sum adds
 
@@ -96,6 +101,15 @@ class Engine:
             return 1
         return int(dask.config.get("num_workers", None) or CPU_COUNT)
 
+    def call(self, label: str, functions: Sequence[Callable[[], T]]) -> list[T]:
+        """Call functions on this process's threads, and return their results in order."""
+        with thread_pool(self.threads) as pool, progress_bar(label, self.progress) as report:
+            results = []
+            for future in [pool.submit(function) for function in functions]:
+                results.append(future.result())
+                report(len(results) / len(functions))
+        return results
+
     def sum(self, label: str, parts: Sequence[Delayed]) -> Any:
         """Compute the sum of the parts."""
         return self.compute(label, [total(parts)], watch=parts)[0]
@@ -149,13 +163,22 @@ class Engine:
                 options["callbacks"] = [_progress_callbacks(report)]
             if self.lazy and get_scheduler() not in (None, dask.threaded.get):
                 return run(*work, **options)
-            # Use a private pool. Dask's global pool has no threads in a forked process, and after
-            # an error its tasks continue to write to scratch files that are being removed.
-            pool = ThreadPoolExecutor(min(self.threads, most_threads or self.threads))
-            try:
+            with thread_pool(min(self.threads, most_threads or self.threads)) as pool:
                 return run(*work, scheduler="threads", pool=pool, **options)
-            finally:
-                pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def thread_pool(threads: int) -> Iterator[ThreadPoolExecutor]:
+    """Provide threads that drop their waiting tasks after an error or an interrupt.
+
+    Dask's global pool has no threads in a forked process, and after an error its tasks continue
+    to write to scratch files that are being removed.
+    """
+    pool = ThreadPoolExecutor(threads)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def _release_worker_thread() -> AbstractContextManager[Any]:

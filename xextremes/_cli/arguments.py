@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 from xextremes._accessor import Extremes
 from xextremes._cli import messages
-from xextremes._inputs.options import OPTION_SPECS, SELECTORS
+from xextremes._record.options import OPTION_SPECS, SELECTORS
 from xextremes._version import __version__
 
 _MAX_WORKERS = 1_024

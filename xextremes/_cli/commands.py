@@ -29,7 +29,7 @@ from xextremes._cli.writing import Outputs, unused_paths
 from xextremes._clustering.fit import Method
 from xextremes._files import reading
 from xextremes._files.paths import about, find_files
-from xextremes._inputs.options import recorded_options
+from xextremes._record.options import recorded_options
 from xextremes._time.spans import episode_members
 
 

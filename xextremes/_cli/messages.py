@@ -6,7 +6,7 @@ import re
 import sys
 from collections.abc import Sequence
 
-from xextremes._inputs.options import OPTION_NAMES
+from xextremes._record.options import OPTION_NAMES
 
 _METHOD_ARGUMENTS = (
     "group",

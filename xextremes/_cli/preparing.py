@@ -14,7 +14,7 @@ import xarray as xr
 
 from xextremes._cli.flags import InFile, by_variable, exists, in_file
 from xextremes._files import opening
-from xextremes._inputs.options import DetrendKeywords, EpisodesKeywords
+from xextremes._record.options import DetrendKeywords, EpisodesKeywords
 
 _MODELS = ("shift", "scale")
 

@@ -20,9 +20,9 @@ from xextremes._common.report import UsageWarning, warn
 from xextremes._files import opening, reading
 from xextremes._files.open_files import open_files
 from xextremes._files.paths import about, find_files, named, require
-from xextremes._inputs.options import OPTION_NAMES, parse_options
-from xextremes._inputs.source import read_input
-from xextremes._inputs.variables import measured_variables
+from xextremes._read import read_input
+from xextremes._record.options import OPTION_NAMES, parse_options
+from xextremes._record.variables import measured_variables
 from xextremes._time.axes import time_dimensions
 
 
@@ -53,18 +53,18 @@ def _parse_weights(flags: Sequence[str]) -> list[tuple[str, str | float | InFile
 
 
 def _load_weights(
-    source: str | float | InFile, sample_dims: Collection[Hashable]
+    record: str | float | InFile, sample_dims: Collection[Hashable]
 ) -> str | float | xr.DataArray:
     """Return the weights of one entry of --weights. A missing value in a file masks its cell."""
-    if not isinstance(source, InFile):
-        return source
+    if not isinstance(record, InFile):
+        return record
     with ExitStack() as files:
-        data = opening.open_file(source.path, files)
+        data = opening.open_file(record.path, files)
         areas = [n for n in data if attribute(data[n], "standard_name") == "cell_area"]
         choices = [*measured_variables(data), *areas]
-        name = source.name or (choices[0] if len(choices) == 1 else None)
+        name = record.name or (choices[0] if len(choices) == 1 else None)
         if name not in data.variables:
-            raise ValueError(f"give --weights {source.path}:NAME with a NAME from {choices[:20]}")
+            raise ValueError(f"give --weights {record.path}:NAME with a NAME from {choices[:20]}")
         weights = data[name]
         # Masks often have a time dimension of length 1, and a GeoTIFF has one band.
         time_dims = {*sample_dims, *time_dimensions(data, weights.dims)}
@@ -72,7 +72,7 @@ def _load_weights(
         weights = weights.squeeze(single, drop=True)
         if along_time := [dim for dim in weights.dims if dim in time_dims]:
             raise ValueError(
-                f"{name!r} in {source.path} runs along {along_time}, but weights must have one "
+                f"{name!r} in {record.path} runs along {along_time}, but weights must have one "
                 "value for each cell; select one time step, or average over time"
             )
         return weights.load().fillna(0)
@@ -140,25 +140,25 @@ def analyse(
         )
         stack.enter_context(data)
         with about(named(paths)):
-            source = read_input(data, args.dim)
-        options["dim"] = list(source.dims)
+            record = read_input(data, args.dim)
+        options["dim"] = list(record.dims)
         if others["reference"]:
-            wanted = reading.Wanted(source.names, None, source.dims, extra_coords, args.group)
+            wanted = reading.Wanted(record.names, None, record.dims, extra_coords, args.group)
             options["reference"] = reading.read(others["reference"], wanted, stack).data
         if weight_entries:
-            loaded = [(name, _load_weights(value, source.dims)) for name, value in weight_entries]
+            loaded = [(name, _load_weights(value, record.dims)) for name, value in weight_entries]
             options["weights"] = by_variable("--weights", loaded)
         if init:
             options["init"] = open_fit(init)
         if name := flags.get("event_weights"):
-            _check_event_weights(data, name, source.dims, paths)
+            _check_event_weights(data, name, record.dims, paths)
         with running_on(args.scheduler, args.workers), about(describe_inputs(paths, others)):
             data = preparation.apply(data, options)
             if "reference" in options:
                 options["reference"] = preparation.apply(options["reference"], options)
             if name:
                 options["event_weights"] = data[name].reset_coords(drop=True).compute()
-                data = data if name in (*source.dims, args.groupby) else data.drop_vars(name)
+                data = data if name in (*record.dims, args.groupby) else data.drop_vars(name)
             return method_of(data)(**options).load(), outputs
 
 

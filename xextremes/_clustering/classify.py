@@ -10,19 +10,19 @@ import numpy as np
 import xarray as xr
 
 from xextremes import _results
+from xextremes._checks import events as cautions
 from xextremes._clustering import dissimilarity as measures
 from xextremes._clustering.fit import assignments, memberships
 from xextremes._common.arguments import Data
 from xextremes._common.report import AssumptionWarning, DataWarning, UsageWarning, warn
-from xextremes._events import cautions, compound
 from xextremes._events.angles import Angles
 from xextremes._events.geometry import nearest
 from xextremes._events.selection import Cut
-from xextremes._events.spectral import EarlierCut, find_events
+from xextremes._events.spectral import find_events
 from xextremes._grid.cells import cells_of
-from xextremes._inputs.options import Options, parse_options, recorded_options, true_or_false
-from xextremes._inputs.other import read_on_cells
-from xextremes._inputs.source import Input
+from xextremes._read import read_on_cells, with_options
+from xextremes._record.options import Options, parse_options, recorded_options, true_or_false
+from xextremes._record.record import COMPOUND, Record
 from xextremes._results.checks import require_clusters
 from xextremes._time.spans import episode_window
 
@@ -55,14 +55,14 @@ def classify(
         cut, recorded["decluster"] = Cut(0.0), None
     options = parse_options({**recorded, **keywords, "threshold": cut.threshold})
 
-    source = on_cells_of_fit(data, fit, options)
-    _warn_about_episodes(fit, source, options)
+    record = on_cells_of_fit(data, fit, options)
+    _warn_about_episodes(fit, record, options)
     scaled = _results.weights(fit)
     weights = {}
     for name, mask in used.items():  # Cells that are masked in the fit get weight 0.
         weight = scaled.get(name, xr.Variable((), 1.0))
         weights[name] = weight if mask.all() else weight * mask
-    spec = find_events(source, options, EarlierCut(cut, weights)).spec
+    spec = find_events(with_options(record, options, weights), cut).spec
 
     _warn_about_scale(spec, fit, all_steps)
     _warn_about_longer_runs(spec, fit)
@@ -87,26 +87,26 @@ def classify(
     )
 
 
-def on_cells_of_fit(data: Data, fit: xr.Dataset, options: Options) -> Input:
+def on_cells_of_fit(data: Data, fit: xr.Dataset, options: Options) -> Record:
     """Select the variables of the fit from the data, with the cells in the order of the fit."""
     like, names = fit, list(_results.names_with(fit, "prototype"))
     if options.combine == "all":
-        if names != [compound.NAME]:
-            raise ValueError(f"the fit lacks the variable {compound.NAME!r}; restore its name")
+        if names != [COMPOUND]:
+            raise ValueError(f"the fit lacks the variable {COMPOUND!r}; restore its name")
         names = json.loads(fit.attrs["combined"])
-        like = xr.Dataset(dict.fromkeys(names, fit[compound.NAME]))
+        like = xr.Dataset(dict.fromkeys(names, fit[COMPOUND]))
     usual = _results.sample_dims(fit)
     return read_on_cells(data, cells_of(like, names), "the new data", "the fit", options.dim, usual)
 
 
-def _warn_about_episodes(fit: xr.Dataset, source: Input, options: Options) -> None:
+def _warn_about_episodes(fit: xr.Dataset, record: Record, options: Options) -> None:
     """Warn unless the fit, the new data and any reference were all cut into episodes alike."""
 
     def steps(data: Data) -> str:
         window = episode_window(data)
         return f"episodes with a window of {window}" if window else "single time steps"
 
-    for what, data in {"new data": source.data, "reference data": options.reference}.items():
+    for what, data in {"new data": record.data, "reference data": options.reference}.items():
         if data is not None and steps(data) != steps(fit):
             warn(
                 f"the fit was made on {steps(fit)}, but the {what} are {steps(data)}, so their "

@@ -32,12 +32,12 @@ from xextremes._common.report import SearchWarning, UsageWarning, progress_bar, 
 from xextremes._events.angles import Angles, angles_of, check_plan
 from xextremes._events.geometry import Geometry, Sketch, nearest
 from xextremes._events.spectral import find_events
-from xextremes._events.staged import read_data
-from xextremes._inputs.options import Options, parse_options
-from xextremes._inputs.source import Input
+from xextremes._read import read
+from xextremes._record.options import parse_options
+from xextremes._record.record import Record
 from xextremes._results.checks import require_clusters
 from xextremes._results.kinds import RUNS
-from xextremes._time.bounds import STAMP
+from xextremes._time.axes import STAMP
 
 
 @dataclass(frozen=True)
@@ -129,11 +129,11 @@ class Clusters:
 
 
 def find_clusters(
-    source: Input, options: Options, angles: Angles, events: Integers, k: int, method: Method
+    record: Record, angles: Angles, events: Integers, k: int, method: Method
 ) -> Clusters:
     """Cluster the events, which are at these steps of the data, with the method's search."""
     if method.search == "stable":
-        with stable.ranked_steps(source, options, angles.spec) as steps:
+        with stable.ranked_steps(record, angles.spec) as steps:
             return stable_clusters(steps, angles, events, k, method)
     return Clusters(solve_each_k(angles, method, [k])[k])
 
@@ -157,14 +157,14 @@ def _cluster_stable(data: Data, k: Any, method: Method, keywords: Mapping[str, A
         )
     is_auto = isinstance(k, str) and k == "auto"
     k, options = 1 if is_auto else cluster_count("k", k), parse_options(keywords)
-    source, attrs = read_data(data, options), {**method.attrs(), "init": "none"}
-    check_plan(source, options, k)
-    events = find_events(source, options)
+    record, attrs = read(data, options), {**method.attrs(), "init": "none"}
+    check_plan(record, k)
+    events = find_events(record)
     angles = Angles(events.spec, options.progress, k)
     if is_auto:
         _, k, choice_attrs = choose_k(angles, method)
         attrs |= choice_attrs
-    return as_fit(angles, find_clusters(source, options, angles, events.steps, k, method), attrs)
+    return as_fit(angles, find_clusters(record, angles, events.steps, k, method), attrs)
 
 
 def cluster(

@@ -15,7 +15,7 @@ from xextremes import _results
 from xextremes._clustering import dissimilarity as measures
 from xextremes._clustering.search.general import Points
 from xextremes._common.arguments import Data, plain, shown
-from xextremes._common.arrays import Doubles, Integers
+from xextremes._common.arrays import Doubles, Integers, divide
 from xextremes._grid.cells import cells_of
 from xextremes._results.checks import require_clusters
 from xextremes._results.labels import renamed
@@ -127,5 +127,5 @@ def _similarities(
     root = np.sqrt(weights[both])
     prototypes, other_prototypes = prototypes[:, both] * root, other_prototypes[:, both] * root
     lengths = np.outer(np.linalg.norm(prototypes, axis=1), np.linalg.norm(other_prototypes, axis=1))
-    cosines = np.minimum(prototypes @ other_prototypes.T / np.where(lengths > 0, lengths, 1), 1)
+    cosines = np.minimum(divide(prototypes @ other_prototypes.T, lengths, 0), 1)
     return cosines, cosines if apart is None else -apart

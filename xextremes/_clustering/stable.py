@@ -20,14 +20,12 @@ from xextremes import _results
 from xextremes._clustering.search import search, wider
 from xextremes._clustering.search.search import Solution
 from xextremes._common.arrays import Doubles, Integers
-from xextremes._common.settings import single_blas
-from xextremes._events.blocks import CellBlocks
+from xextremes._common.threads import single_blas
 from xextremes._events.geometry import Geometry, nearest
-from xextremes._events.staged import StagedInput, stage
-from xextremes._grid.cells import Cells
-from xextremes._inputs.options import Options
-from xextremes._inputs.source import Input
+from xextremes._grid.cells import Cells, sample_cells
 from xextremes._ranks.block import RankRule, standardize_block
+from xextremes._record.blocks import CellBlocks, RecordBlocks
+from xextremes._record.record import Record
 
 SAMPLED_CELLS = 384
 # Beside the events, as many steps are used as have this many values, but within these limits.
@@ -40,16 +38,6 @@ def cell_weights(spec: xr.Dataset, cells: Cells) -> Doubles:
     """Return the weight of each cell of a spectral result, or 0 where it is masked."""
     masked = np.isnan(cells.flatten(spec.isel(event=0)))
     return np.where(masked, 0.0, cells.spread(_results.weights(spec)))
-
-
-def sample_cells(weights: Doubles, most: int = SAMPLED_CELLS) -> tuple[Integers, Doubles]:
-    """Draw cells in proportion to their weights, and reweight them to represent all cells."""
-    if len(usable := np.flatnonzero(weights)) <= most:
-        return usable, weights[usable]
-    # One cell from each stretch of equal weight, at a random place, so that no lattice forms.
-    places = (np.arange(most) + np.random.default_rng(0).random(most)) * weights.sum() / most
-    chosen, draws = np.unique(np.searchsorted(weights.cumsum(), places), return_counts=True)
-    return chosen, draws * weights.sum() / most
 
 
 @dataclass(frozen=True)
@@ -67,23 +55,23 @@ class RankedSteps:
 
 
 @contextmanager
-def ranked_steps(source: Input, options: Options, spec: xr.Dataset) -> Iterator[RankedSteps]:
+def ranked_steps(record: Record, spec: xr.Dataset) -> Iterator[RankedSteps]:
     """Provide the ranks of the data that gave a spectral result, within the context."""
-    weights = cell_weights(spec, source.cells)
-    chosen, shares = sample_cells(weights)
-    with stage(source, options, _results.weights(spec), keeps=0) as staged:
-        sample = np.nan_to_num(ranks_of_cells(staged, chosen), copy=False)
+    weights = cell_weights(spec, record.cells)
+    chosen, shares = sample_cells(weights, SAMPLED_CELLS)
+    with record.changed(weights=_results.weights(spec)).blocks(keeps=0) as blocks:
+        sample = np.nan_to_num(ranks_of_cells(blocks, chosen), copy=False)
         sample *= np.sqrt(shares)
-        at = partial(staged.standardized, missing=0.0)
+        at = partial(blocks.standardized, missing=0.0)
         yield RankedSteps(sample, at, weights, np.ones(len(sample)))
 
 
-def ranks_of_cells(staged: StagedInput, chosen: Integers) -> Doubles:
+def ranks_of_cells(blocks: RecordBlocks, chosen: Integers) -> Doubles:
     """Return Y (step, cell) in some cells, without ranking the others."""
-    numbers = np.full(staged.values.n_cells, -1.0)
+    numbers = np.full(blocks.n_cells, -1.0)
     numbers[chosen] = np.arange(len(chosen))
-    marked = replace(staged, values=staged.values.with_weights(numbers))
-    parts = staged.values.engine.compute("Ranking cells", marked.tasks(_rank_marked))
+    marked = blocks.with_weights(numbers)
+    parts = blocks.engine.compute("Ranking cells", marked.ranking_tasks(_rank_marked))
     order, columns = map(np.hstack, zip(*parts, strict=True))
     return columns[:, np.argsort(order)]
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import math
+import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from itertools import islice
@@ -166,3 +167,9 @@ def confidence_level(level: float) -> float:
     if (level := real_number("level", level, 0, 1)) in (0, 1):
         raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level:g}")
     return level
+
+
+def is_offline() -> bool:
+    """Return whether XEXTREMES_OFFLINE is set to a value other than 0, false, no or off."""
+    value = os.environ.get("XEXTREMES_OFFLINE", "")
+    return value.strip().lower() not in ("", "0", "false", "no", "off")

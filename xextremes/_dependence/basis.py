@@ -14,18 +14,17 @@ from xextremes import _results
 from xextremes._common.arguments import Data, Duration, whole_number
 from xextremes._common.arrays import Doubles, Integers
 from xextremes._common.report import progress_bar
-from xextremes._common.settings import single_blas
+from xextremes._common.threads import single_blas
 from xextremes._dependence import basis_fit
 from xextremes._dependence.matrix import FEWER_CELLS, Madogram, check_fits
-from xextremes._dependence.ranked import RANKING, blocks_of_maxima, ranked, recorded, step_groups
+from xextremes._dependence.ranked import RANKING, blocks_of_maxima, ranked, recorded
 from xextremes._dependence.regions import shares_of_maxima, warn_of_few_maxima
 from xextremes._events.spectral import check_cells
-from xextremes._events.staged import read_data
 from xextremes._grid.cells import Cells
 from xextremes._grid.coordinates import plane_axis
 from xextremes._grid.sphere import distance_km
-from xextremes._inputs.options import parse_options
-from xextremes._inputs.weights import resolve_weights
+from xextremes._read import read
+from xextremes._record.options import parse_options
 from xextremes._time.blocks import block_name
 
 _MAX_TERMS = 10**8  # n times the square of the number of cells, which sets the time of a fit
@@ -38,10 +37,10 @@ def basis(
     """Return the basis functions, by decreasing contribution."""
     n, seed = whole_number("n_components", n), whole_number("seed", seed, 0)
     options = parse_options(keywords, RANKING)
-    source = read_data(data, options)
-    cells, coords, d = source.cells, source.cell_coords(), source.n_cells
+    record = read(data, options)
+    cells, coords, d = record.cells, record.cell_coords(), record.n_cells
     _results.check_free(
-        [*source.names, *coords, *source.data.dims], _results.KINDS["basis"].entries
+        [*record.names, *coords, *record.data.dims], _results.KINDS["basis"].entries
     )
     _check_count(n, d)
     if n * d**2 > _MAX_TERMS:
@@ -50,15 +49,15 @@ def basis(
             f"are {d:,}; ask for fewer components, or {FEWER_CELLS}"
         )
     check_fits(f"the matrices of {d:,} cells", 80 * d**2, FEWER_CELLS)
-    steps, starts = blocks_of_maxima(source, block)
-    measure = Madogram(step_groups(source, options), steps, starts)
-    with ranked(source, options) as ranks:
+    steps, starts = blocks_of_maxima(record, block)
+    measure = Madogram(record.group_codes(), steps, starts)
+    with ranked(record) as ranks:
         shares = ranks.map(partial(shares_of_maxima, measure), len(starts)).matrix("Maxima")
     used = np.flatnonzero(shares.any(axis=0))
     check_cells(len(used), d, options)
     _check_count(n, len(used))
     warn_of_few_maxima(shares[:, used], block_name(block), "basis functions")
-    weights = cells.spread(resolve_weights(options.weights, source))[used]
+    weights = cells.spread(record.weights)[used]
     weights = weights / weights.mean()
     target, alpha = _coefficients(measure, shares[:, used]), np.nan
     if len(alone := np.flatnonzero(np.isfinite(target).sum(axis=1) < 2)):
@@ -79,7 +78,7 @@ def basis(
         "alpha": alpha,
         "sum_of_squares": squares,
     }
-    attrs = {**recorded(source, options, RANKING), "block": block_name(block), "seed": seed}
+    attrs = {**recorded(record, RANKING), "block": block_name(block), "seed": seed}
     attrs |= {"n_blocks": len(starts), "n_cells": len(used), "smoothed": int(distances is not None)}
     maps = cells.restore(functions, ("component",), "basis")
     return _results.build("basis", maps, entries, coords, attrs)

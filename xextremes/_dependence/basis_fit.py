@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import OptimizeResult, minimize
 
-from xextremes._common.arrays import Doubles
+from xextremes._common.arrays import Doubles, divide
 
 MIN_ALPHA = 0.05  # Powers of 1 / alpha would otherwise underflow.
 _TILE = 2**15  # values in one step of the sum of squares, so that they stay in the cache
@@ -33,7 +33,7 @@ def smoothed(coefficients: Doubles, distances: Doubles) -> tuple[Doubles, float]
     np.fill_diagonal(kernel, own := np.maximum(_NEIGHBOURS - kernel.sum(axis=1), 0))
     known = np.isfinite(coefficients) & ~np.eye(len(kernel), dtype=bool)
     total, weight = (kernel @ part @ kernel.T for part in (np.where(known, coefficients, 0), known))
-    means = total / np.where(weight > 1e-12, weight, np.nan)
+    means = divide(total, weight, least=1e-12)
     nuggets = means.diagonal()[(own == 0) & np.isfinite(means.diagonal())]
     return means, float(np.log2(nuggets.mean())) if len(nuggets) else np.nan
 

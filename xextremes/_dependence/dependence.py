@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xextremes import _results
+from xextremes._checks.events import warn_about_quantile
 from xextremes._common.arguments import Data, Duration, one_of
 from xextremes._common.arrays import Doubles
 from xextremes._dependence import elliptical
@@ -29,15 +30,13 @@ from xextremes._dependence.ranked import (
     ranked,
     recorded,
     run_times,
-    step_groups,
 )
-from xextremes._events.blocks import CellBlocks
-from xextremes._events.cautions import warn_about_quantile
-from xextremes._events.staged import read_data
 from xextremes._grid.cells import Cell, Cells
-from xextremes._inputs.options import Options, parse_options
-from xextremes._inputs.source import Input
 from xextremes._ranks.shared import Ranks
+from xextremes._read import read
+from xextremes._record.blocks import CellBlocks
+from xextremes._record.options import Options, parse_options
+from xextremes._record.record import Record
 from xextremes._time.blocks import block_name
 
 _OPTIONS = {
@@ -64,21 +63,21 @@ def dependence(
     """Return the matrix of a measure, or one cell's row of it on the input's grid."""
     taken = _OPTIONS[one_of("measure", name, tuple(_OPTIONS))]
     options = parse_options(keywords, taken)
-    source = read_data(data, options)
-    measure, attrs = _measure(name, block, source, options)
-    attrs = {**recorded(source, options, taken), "measure": name, **attrs}
-    cells, d = source.cells, source.n_cells
+    record = read(data, options)
+    measure, attrs = _measure(name, block, record)
+    attrs = {**recorded(record, taken), "measure": name, **attrs}
+    cells, d = record.cells, record.n_cells
     if name == "elliptical":
         elliptical.check_plan(options, d if cell is None else 1, _ONE_CELL)
     if cell is not None:
         position = cells.position(cell)
-        with ranked(source, options) as ranks:
+        with ranked(record) as ranks:
             row = _row(ranks, _fitted(measure, ranks, options, attrs), position)
-        return _one_cell(row, position, cells, source, attrs)
+        return _one_cell(row, position, cells, record, attrs)
 
     remedy = f"{_ONE_CELL}, or {FEWER_CELLS}"
     check_fits(f"the matrix of {d:,} cells", 8 * d**2, remedy)
-    with ranked(source, options) as lazy:
+    with ranked(record) as lazy:
         ranks = lazy.hold("Ranking")
     matrix = matrix_of(ranks, _fitted(measure, ranks, options, attrs))
     if (usable := np.isfinite(matrix.diagonal()).sum()) < 2:
@@ -91,19 +90,19 @@ def dependence(
 
 
 def _measure(
-    name: str, block: int | Duration | None, source: Input, options: Options
+    name: str, block: int | Duration | None, record: Record
 ) -> tuple[Measure, dict[str, Any]]:
     """Return the measure, and the attributes that record it."""
-    groups = step_groups(source, options)
+    options, groups = record.options, record.group_codes()
     if name == "madogram":
         block = 1 if block is None else block
-        return Madogram(groups, *blocks_of_maxima(source, block)), {"block": block_name(block)}
+        return Madogram(groups, *blocks_of_maxima(record, block)), {"block": block_name(block)}
     if block is not None:
         raise TypeError(f'block= is for measure="madogram"; {name} uses every step, with quantile=')
     assert options.quantile is not None
     warn_about_quantile(options)
     if name == "tpdm":
-        return Tpdm(options.quantile, groups, run_times(source, options)), {}
+        return Tpdm(options.quantile, groups, run_times(record)), {}
     if name == "elliptical":
         return elliptical.Elliptical(options.quantile, groups), {}
     return Chi(options.quantile, groups, bar=name == "chibar"), {}
@@ -139,7 +138,7 @@ def _against(measure: Measure, chosen: Any, block: Ranks) -> Doubles:
 
 
 def _one_cell(
-    row: Doubles, position: int, cells: Cells, source: Input, attrs: dict[str, Any]
+    row: Doubles, position: int, cells: Cells, record: Record, attrs: dict[str, Any]
 ) -> xr.Dataset:
     """Return a map for each variable, or for a table one series along ``cell``."""
     name, places = attrs["measure"], locations(cells)
@@ -147,14 +146,14 @@ def _one_cell(
     marks |= {f"given_{axis}": at[position] for axis, at in places.items()}
     marks |= {"given_quantile": attrs["quantile"]} if name in ("chi", "chibar") else {}
     marks = {key: value for key, value in marks.items() if not pd.isna(value)}
-    if not any(map(source.cell_dims, source.names)):
+    if not any(map(record.cell_dims, record.names)):
         entries = {name: xr.Variable("cell", row, marks)}
         return _results.build("dependence", {}, entries, _labels(cells, ""), attrs)
     maps = cells.restore(row, (), "dependence")
     for field in maps.values():
         field.attrs |= {"long_name": _results.KINDS["dependence"].entries[name].long_name, **marks}
     maps = {f"{key}_{name}" if len(maps) > 1 else name: field for key, field in maps.items()}
-    return _results.build("dependence_map", maps, {}, source.cell_coords(), attrs)
+    return _results.build("dependence_map", maps, {}, record.cell_coords(), attrs)
 
 
 def locations(cells: Cells) -> dict[str, Doubles]:

@@ -10,7 +10,7 @@ from scipy import linalg
 from scipy.optimize import minimize
 
 from xextremes._common.arrays import Doubles
-from xextremes._common.settings import single_blas
+from xextremes._common.threads import single_blas
 
 _SMALL = 1500  # With fewer rows, the threads of BLAS mostly wait for each other.
 

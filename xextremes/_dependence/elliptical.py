@@ -14,13 +14,13 @@ import numpy as np
 from scipy.special import stdtr
 from scipy.stats import kendalltau
 
-from xextremes._common.arrays import Doubles, Flags, Integers
+from xextremes._common.arrays import Doubles, Flags, Integers, divide
 from xextremes._common.report import AssumptionWarning, warn
 from xextremes._dependence.matrix import FEWER_CELLS
-from xextremes._events.blocks import CellBlocks
 from xextremes._events.spectral import check_cells
-from xextremes._inputs.options import Options
 from xextremes._ranks.shared import Ranks, by_cell, quantiles
+from xextremes._record.blocks import CellBlocks
+from xextremes._record.options import Options
 
 _THETA = np.arange(1, 32) * np.pi / 64
 _X, _Y = np.sqrt(2) * np.cos(_THETA), np.sqrt(2) * np.sin(_THETA)
@@ -168,7 +168,7 @@ def _pair_indices(measure: Elliptical, shares: Doubles) -> Doubles:
         low, high = np.where(rises, middle, low), np.where(rises, high, middle)
     usable &= usable[:, [_DIAGONAL]] & (_reach(m, low[:, [_DIAGONAL]], rho) >= _SLOPES)
     weights = usable @ _WEIGHTS
-    return np.where(usable, low, 0) @ _WEIGHTS / np.where(weights > 0, weights, np.nan)
+    return divide(np.where(usable, low, 0) @ _WEIGHTS, weights)
 
 
 def _tau(a: Doubles, b: Doubles) -> float:

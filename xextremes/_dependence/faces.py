@@ -19,8 +19,8 @@ from xextremes._dependence.clef import maximal_groups
 from xextremes._dependence.matrix import check_fits
 from xextremes._events.selection import TIE
 from xextremes._events.spectral import find_events
-from xextremes._events.staged import read_data
-from xextremes._inputs.options import FacesKeywords, parse_options
+from xextremes._read import read
+from xextremes._record.options import FacesKeywords, parse_options
 
 _PARAMETERS = {"damex": ("epsilon", 0.3), "clef": ("kappa", 0.4), "spheres": ("k", None)}
 _FEWER_CELLS = (
@@ -45,21 +45,20 @@ def faces(
         raise ValueError(f"{name} must be between 0 and 1, such as {default}; got {parameter}")
     options = parse_options(keywords, FacesKeywords.__optional_keys__)
     options = replace(options, norm=2.0 if method == "spheres" else np.inf)
-    source = read_data(data, options)
-    if method == "spheres" and source.n_cells > spheres.MAX_CELLS:
+    record = read(data, options)
+    if method == "spheres" and record.n_cells > spheres.MAX_CELLS:
         raise ValueError(
             f'method="spheres" takes at most {spheres.MAX_CELLS} cells, and there are '
-            f"{source.n_cells:,}; {_FEWER_CELLS}"
+            f"{record.n_cells:,}; {_FEWER_CELLS}"
         )
-    _results.check_free([*source.names, *source.cell_coords()], _results.KINDS["faces"].entries)
-    spec = find_events(source, options).spec
+    _results.check_free([*record.names, *record.cell_coords()], _results.KINDS["faces"].entries)
+    spec = find_events(record).spec
     level = float(spec["threshold"])
     if spec.attrs["tie_share"] < 1:  # Include all steps that are tied at the threshold.
-        at_level = replace(options, quantile=None, n_events=None, threshold=level)
-        spec = find_events(source, at_level).spec
-    m, d = spec.sizes["event"], source.n_cells
+        spec = find_events(record.but(quantile=None, n_events=None, threshold=level)).spec
+    m, d = spec.sizes["event"], record.n_cells
     check_fits(f"{m:,} events on {d:,} cells", 16 * m * d, "raise the quantile, or decluster")
-    cells = source.cells
+    cells = record.cells
     y = cells.flatten(spec, ["event"])
     y *= spec["radius"].values[:, None]
 
@@ -93,7 +92,7 @@ def faces(
     attrs = {key: value for key, value in spec.attrs.items() if key not in ("n_cells", "tie_share")}
     attrs |= {"method": method, **details}
     on_cells = cells.restore(values, ("face",), "face")
-    return _results.build("faces", on_cells, entries, source.cell_coords(), attrs)
+    return _results.build("faces", on_cells, entries, record.cell_coords(), attrs)
 
 
 def _damex(large: Flags) -> tuple[Flags, Integers]:

@@ -17,10 +17,10 @@ from xextremes._blocks.engine import Engine, tasks
 from xextremes._common.arrays import Doubles, Integers
 from xextremes._common.report import progress_bar
 from xextremes._dependence import kernels
-from xextremes._events.blocks import CellBlocks
 from xextremes._ranks.block import RankRule
-from xextremes._ranks.margins import MarginScale
+from xextremes._ranks.kernels import MarginScale
 from xextremes._ranks.shared import Ranks, by_cell, count_valid, doubled_ranks, quantiles
+from xextremes._record.blocks import CellBlocks
 
 
 class Measure(Protocol):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from xextremes._common.arrays import Doubles, Floats, Integers
+from xextremes._common.arrays import Doubles, Floats, Integers, divide
 from xextremes._common.jit import kernel
 
 _TIE = 1e-13  # costs this close are equal
@@ -51,7 +51,7 @@ def silhouettes(distances: Floats, weights: Doubles, labels: Integers) -> Double
     sums = np.hstack([shares @ distances[i : i + 256].T for i in range(0, len(labels), 256)])
     totals, home = shares.sum(axis=1), (labels, np.arange(len(labels)))
     means, others = sums / totals[:, None], totals[labels] - weights
-    a = sums[home] / np.where(others > 0, others, np.inf)
+    a = divide(sums[home], others, 0)
     means[home] = np.inf
     b = means.min(axis=0)
     return np.where(others > 0, (b - a) / np.maximum(np.maximum(a, b), _TIE), 0.0)

@@ -13,23 +13,23 @@ from numpy.typing import NDArray
 from scipy.special import stdtrit
 
 from xextremes import _results
+from xextremes._checks import events as cautions
 from xextremes._common.arguments import MAX_COMPONENTS, Data, one_of, shown, whole_number
 from xextremes._common.arrays import Doubles, Flags, Integers
 from xextremes._dependence import eigen, elliptical
 from xextremes._dependence.kernels import at_most_quantile
 from xextremes._dependence.matrix import FEWER_CELLS, Tpdm, check_fits, frechet, matrix_of
-from xextremes._dependence.ranked import RANKING, ranked, recorded, run_times, step_groups
-from xextremes._events import cautions, selection
+from xextremes._dependence.ranked import RANKING, ranked, recorded, run_times
+from xextremes._events import selection
 from xextremes._events.angles import Angles
-from xextremes._events.blocks import BlockFunction, CellBlocks
 from xextremes._events.selection import Selector
 from xextremes._events.spectral import check_cells, find_events, planned_events
-from xextremes._events.staged import read_data, stage
-from xextremes._inputs.options import OPTION_NAMES, SELECTORS, Options, parse_options
-from xextremes._inputs.source import Input
-from xextremes._inputs.weights import resolve_weights
 from xextremes._ranks.block import RadiusSums, flat_weights
 from xextremes._ranks.shared import Ranks, by_cell, count_valid, quantiles
+from xextremes._read import read
+from xextremes._record.blocks import BlockFunction, CellBlocks
+from xextremes._record.options import OPTION_NAMES, SELECTORS, Options, parse_options
+from xextremes._record.record import Record
 
 _OPTIONS = {
     "tpdm": (*RANKING, *SELECTORS, "decluster"),
@@ -66,7 +66,7 @@ def of_pairs(
     """Return the components of a pairwise matrix, after removing its negative eigenvalues."""
     assert options.quantile is not None
     cautions.warn_about_quantile(options)
-    groups, runs = step_groups(ranks.source, options), run_times(ranks.source, options)
+    groups, runs = ranks.record.group_codes(), run_times(ranks.record)
     if method == "elliptical":
         measure = elliptical.fitted(ranks, options, groups)
         matrix, repair = matrix_of(ranks, measure), eigen.nearest_correlation
@@ -93,9 +93,9 @@ def of_pairs(
 
 def of_tpdm(ranks: CellBlocks, weights: Doubles, options: Options, count: int) -> Components:
     """Return the components of d times the mean of Z Z' / r² over the steps of the largest r."""
-    source, groups = ranks.source, step_groups(ranks.source, options)
+    record, groups = ranks.record, ranks.record.group_codes()
     sums = ranks.sum("Radii", partial(_radii, groups))
-    check_cells(sums.cells, source.n_cells, options)
+    check_cells(sums.cells, record.n_cells, options)
     unit, steps = sums.weight / sums.cells, np.flatnonzero(sums.present)
     radius, m = sums.bounds(unit)[0][steps], options.n_events
     if options.quantile is not None:
@@ -105,7 +105,7 @@ def of_tpdm(ranks: CellBlocks, weights: Doubles, options: Options, count: int) -
         raise ValueError(
             f"cannot keep {m} of the {len(steps)} steps with data; change quantile or n_events"
         )
-    selector = Selector.of(source, options)
+    selector = Selector.of(record)
     kept, cut = selector.select(radius, steps, m)
     _check_events(len(kept), count)
     cautions.warn_about_events(sums, unit, options)
@@ -115,9 +115,9 @@ def of_tpdm(ranks: CellBlocks, weights: Doubles, options: Options, count: int) -
     return replace(result, eigenvalues=d * result.eigenvalues, trace=d * result.trace)
 
 
-def of_angles(source: Input, options: Options, count: int, center: bool) -> Components:
+def of_angles(record: Record, count: int, center: bool) -> Components:
     """Return the components of the mean of θ θ' over the angles θ of `spectral`."""
-    spec = find_events(source, options).spec
+    options, spec = record.options, find_events(record).spec
     if options.quantile is not None:  # Here the radius must strictly exceed its quantile.
         n = spec.attrs["n_steps"]
         has_extra = selection.count(options.quantile, n) > _count_above(n, options.quantile)
@@ -202,43 +202,43 @@ def pca(
             'margins of tail index 2; method="angles" takes any'
         )
     options = parse_options({k: v for k, v in keywords.items() if k not in fixed}, taken)
-    source = read_data(data, options)
-    coords = source.cell_coords() | _step_coords(source)
-    _results.check_free([*source.names, *coords, *source.data.dims], _results.KINDS["pca"].entries)
-    _check_plan(source, options, method, count)
+    record = read(data, options)
+    coords = record.cell_coords() | _step_coords(record)
+    _results.check_free([*record.names, *coords, *record.data.dims], _results.KINDS["pca"].entries)
+    _check_plan(record, method, count)
 
-    weights = resolve_weights(options.weights, source)
     if method == "angles":
-        result = of_angles(source, options, count, bool(center))
-        with stage(source, options, weights, keeps=0) as staged:
-            scores = _scores(result, _unchanged, staged.standardized())
+        result = of_angles(record, count, bool(center))
+        with record.blocks(keeps=0) as blocks:
+            scores = _scores(result, _unchanged, blocks.standardized())
     else:
-        with ranked(source, options) as lazy:
+        with ranked(record) as lazy:
             ranks = lazy.hold("Ranking")
         decompose = of_tpdm if method == "tpdm" else partial(of_pairs, method=method)
-        result = decompose(ranks, source.cells.spread(weights), options, count)
+        result = decompose(ranks, record.cells.spread(record.weights), options, count)
         law: Any = eigen.unbounded
         if method == "elliptical":  # On these margins, a t copula gives an elliptical distribution.
             law = partial(stdtrit, result.attrs["copula_tail_index"])
-        scores = _scores(result, partial(_unbounded, step_groups(source, options), law), ranks)
+        scores = _scores(result, partial(_unbounded, record.group_codes(), law), ranks)
 
-    shape = [source.data.sizes[dim] for dim in source.dims]
+    shape = [record.data.sizes[dim] for dim in record.dims]
     index = np.sqrt((scores**2).sum(axis=1) / result.eigenvalues.sum())
     entries: dict[str, Any] = {
         "component": np.arange(count),
         "eigenvalue": result.eigenvalues,
         "explained": result.eigenvalues / result.trace,
-        "score": xr.Variable((*source.dims, "component"), scores.reshape(*shape, count)),
-        "pattern_index": xr.Variable(source.dims, index.reshape(shape)),
+        "score": xr.Variable((*record.dims, "component"), scores.reshape(*shape, count)),
+        "pattern_index": xr.Variable(record.dims, index.reshape(shape)),
     }
-    attrs = {**recorded(source, options, taken), **fixed, "method": method, **result.attrs}
-    patterns = source.cells.restore(result.patterns, ("component",), "pattern")
+    attrs = {**recorded(record, taken), **fixed, "method": method, **result.attrs}
+    patterns = record.cells.restore(result.patterns, ("component",), "pattern")
     return _results.build("pca", patterns, entries, coords, attrs)
 
 
-def _check_plan(source: Input, options: Options, method: str, count: int) -> None:
+def _check_plan(record: Record, method: str, count: int) -> None:
     """Check, before any ranking, that the decomposition is possible."""
-    if count > (d := source.n_cells):
+    options = record.options
+    if count > (d := record.n_cells):
         raise ValueError(f"n_components={count} is more than the {d} cells; ask for fewer")
     remedy = 'use method="tpdm", which needs no such matrix'
     if method == "elliptical":
@@ -248,14 +248,14 @@ def _check_plan(source: Input, options: Options, method: str, count: int) -> Non
             f"decomposing the matrix of {d:,} cells", 32 * d**2, f"{remedy}, or {FEWER_CELLS}"
         )
     elif options.decluster is None:
-        check_size(planned_events(options, source.n_steps) or 0, d)
+        check_size(planned_events(options, record.n_steps) or 0, d)
 
 
-def _step_coords(source: Input) -> dict[Any, xr.Variable]:
+def _step_coords(record: Record) -> dict[Any, xr.Variable]:
     coords = {
         name: _results.detached(coord.variable)
-        for name, coord in source.data.coords.items()
-        if coord.dims and set(coord.dims) <= set(source.dims)
+        for name, coord in record.data.coords.items()
+        if coord.dims and set(coord.dims) <= set(record.dims)
     }
     for coord in coords.values():
         coord.attrs = {k: v for k, v in coord.attrs.items() if k not in ("bounds", "climatology")}

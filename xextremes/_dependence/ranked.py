@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,14 +12,11 @@ import numpy as np
 from xextremes._blocks import engine
 from xextremes._common.arguments import Duration
 from xextremes._common.arrays import Doubles, Integers
-from xextremes._events.blocks import CellBlocks
-from xextremes._events.reference import group_codes
 from xextremes._events.spectral import check_cells
-from xextremes._events.staged import stage
-from xextremes._inputs.options import Options, RegionsKeywords
-from xextremes._inputs.source import Input
-from xextremes._inputs.weights import resolve_weights
 from xextremes._ranks.shared import doubled_ranks, rank_type
+from xextremes._record.blocks import CellBlocks
+from xextremes._record.options import RegionsKeywords
+from xextremes._record.record import Record
 from xextremes._time.blocks import maxima_blocks, read_block
 
 RANKING = RegionsKeywords.__optional_keys__  # the options that every measure takes
@@ -28,29 +24,24 @@ _MIN_MAXIMA = 3
 
 
 @contextmanager
-def ranked(source: Input, options: Options) -> Iterator[CellBlocks]:
+def ranked(record: Record) -> Iterator[CellBlocks]:
     """Provide the doubled mid-ranks as lazy blocks, which are valid within the context."""
-    check_cells(source.n_cells, source.n_cells, options)
-    weights, dtype = resolve_weights(options.weights, source), rank_type(source.n_steps)
+    check_cells(record.n_cells, record.n_cells, record.options)
+    dtype = rank_type(record.n_steps)
     # Stored ranks take as much room as Y at a quarter of the steps.
-    with stage(source, options, weights, keeps=source.n_steps // 4) as staged:
-        staged.values.sum_and_check("Checking", [])
+    with record.blocks(keeps=record.n_steps // 4) as blocks:
+        blocks.first_pass("Checking")
         arrays = [
             engine.each(partial(doubled_ranks, ranking=rule), values, on_cells, dtype=dtype)
-            for rule, (values, on_cells, _) in zip(staged.rankings, staged.operands, strict=True)
+            for rule, (values, on_cells, _) in zip(blocks.rankings, blocks.operands, strict=True)
         ]
-        yield replace(staged.values, arrays=arrays)
+        yield blocks.derived(arrays)
 
 
-def step_groups(source: Input, options: Options) -> Integers | None:
-    """Return the code of each step's ``groupby`` group, or None without groups."""
-    return group_codes(source, None, options.groupby)[0]
-
-
-def blocks_of_maxima(source: Input, block: int | Duration) -> tuple[Integers, Integers]:
+def blocks_of_maxima(record: Record, block: int | Duration) -> tuple[Integers, Integers]:
     """Return the `maxima_blocks` for a ``block`` argument."""
-    length, name = read_block(source, block, maxima=True)
-    steps, starts = maxima_blocks(source.clock, length)
+    length, name = read_block(record, block, maxima=True)
+    steps, starts = maxima_blocks(record.clock, length)
     if len(starts) < _MIN_MAXIMA:
         raise ValueError(
             f"block={name!r} gives {len(starts)} maxima for each cell, too few to compare; use "
@@ -59,14 +50,16 @@ def blocks_of_maxima(source: Input, block: int | Duration) -> tuple[Integers, In
     return steps, starts
 
 
-def run_times(source: Input, options: Options) -> Doubles | None:
+def run_times(record: Record) -> Doubles | None:
     """Return times that are at most 1 apart within a run, or None without declustering."""
-    if not options.decluster:
+    if not record.options.decluster:
         return None
-    times, gap = source.clock.measure("decluster", options.decluster)
-    return (times + source.clock.members * (np.ptp(times) + 2 * gap)) / (gap * (1 + 1e-6))
+    times, gap = record.clock.measure("decluster", record.options.decluster)
+    return (times + record.clock.members * (np.ptp(times) + 2 * gap)) / (gap * (1 + 1e-6))
 
 
-def recorded(source: Input, options: Options, taken: Collection[str]) -> Mapping[str, Any]:
+def recorded(record: Record, taken: Collection[str]) -> Mapping[str, Any]:
     """Return the attributes that record the input, and the options that applied."""
-    return source.attrs() | {key: value for key, value in options.attrs().items() if key in taken}
+    return record.attrs() | {
+        key: value for key, value in record.options.attrs().items() if key in taken
+    }

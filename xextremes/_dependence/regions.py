@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -22,16 +22,15 @@ from xextremes._common.arguments import (
     whole_number,
 )
 from xextremes._common.arrays import Doubles, Floats, Integers
-from xextremes._common.report import AssumptionWarning, progress_bar, warn
+from xextremes._common.report import AssumptionWarning, warn
 from xextremes._dependence import medoids
 from xextremes._dependence.dependence import locations
 from xextremes._dependence.matrix import FEWER_CELLS, Madogram, check_fits, pair_matrix
-from xextremes._dependence.ranked import RANKING, blocks_of_maxima, ranked, recorded, step_groups
+from xextremes._dependence.ranked import RANKING, blocks_of_maxima, ranked, recorded
 from xextremes._events.spectral import check_cells
-from xextremes._events.staged import read_data
-from xextremes._inputs.options import parse_options
-from xextremes._inputs.weights import resolve_weights
 from xextremes._ranks.shared import by_cell
+from xextremes._read import read
+from xextremes._record.options import parse_options
 from xextremes._time.blocks import block_name
 
 _MAX_CELLS_IN_DOUBLE = 8192  # With more cells, distances are stored in single precision.
@@ -54,26 +53,26 @@ def regions(
     several = is_several(k)
     ks = increasing_values("k", k, partial(cluster_count, least=2), "range(2, 9)")
     seed, options = whole_number("seed", seed, 0), parse_options(keywords, RANKING)
-    source = read_data(data, options)
-    coords, d = source.cell_coords(), source.n_cells
+    record = read(data, options)
+    coords, d = record.cell_coords(), record.n_cells
     reserved = [name for name in _results.KINDS["regions"].entries if several or name != "k"]
-    _results.check_free([*source.names, *coords, *source.data.dims], reserved)
+    _results.check_free([*record.names, *coords, *record.data.dims], reserved)
     dtype = np.float64 if d <= _MAX_CELLS_IN_DOUBLE else np.float32
     remedy = f"{FEWER_CELLS}; reindex_like(data, method='nearest') fills the full grid again"
     check_fits(f"the matrix of {d:,} cells", dtype().nbytes * d**2, remedy)
-    steps, starts = blocks_of_maxima(source, block)
+    steps, starts = blocks_of_maxima(record, block)
     block = block_name(block)
 
-    with ranked(source, options) as ranks:
-        measure = Madogram(step_groups(source, options), steps, starts)
+    with ranked(record) as ranks:
+        measure = Madogram(record.group_codes(), steps, starts)
         shares = ranks.map(partial(shares_of_maxima, measure), len(starts)).matrix("Maxima")
-    cells, used = source.cells, np.flatnonzero(shares.any(axis=0))
+    cells, used = record.cells, np.flatnonzero(shares.any(axis=0))
     check_cells(len(used), d, options)
     if ks[-1] >= len(used):
         raise ValueError(f"k={ks[-1]} needs more than the {len(used)} usable cells; lower k")
     warn_of_few_maxima(shares[:, used], block, "regions")
     local = Engine(False, options.progress)
-    weights = cells.spread(resolve_weights(options.weights, source))[used]
+    weights = cells.spread(record.weights)[used]
     arrays, weights = [staging.by_cells(shares[:, used], 1, local)], weights / weights.sum()
     distances = pair_matrix(
         arrays, [np.arange(len(used))], _PreparedMadogram(None, steps, starts), local, dtype
@@ -100,7 +99,7 @@ def regions(
     entries = {"share": shares, "medoid": centres, "cost": costs, "silhouette": silhouette}
     for axis, at in locations(cells).items():
         entries[f"medoid_{axis[:3]}"] = at[np.nan_to_num(centres).astype(int)] + 0 * centres
-    attrs = {**recorded(source, options, RANKING), "block": block, "n_blocks": len(starts)}
+    attrs = {**recorded(record, RANKING), "block": block, "n_blocks": len(starts)}
     if several:
         entries["k"], attrs["k_chosen"] = np.array(ks), ks[int(silhouette.argmax())]
     else:
@@ -134,17 +133,11 @@ def _search(
     distances: Floats, weights: Doubles, ks: list[int], seed: int, engine: Engine
 ) -> list[tuple[Integers, float]]:
     """Return the medoids and cost for each k, from the greedy start or a better random one."""
-    pool, partitions = ThreadPoolExecutor(engine.threads), []
-    try:
-        searches = []
-        for k in ks:
-            count = min(_MAX_STARTS, max(1, int(_MAX_READS / (k * distances.size))))
-            seeds = [None, *([seed, k, start] for start in range(count))]
-            searches.append([pool.submit(medoids.search, distances, weights, k, s) for s in seeds])
-        with progress_bar("Regions", engine.progress) as report:
-            for done, runs in enumerate(searches, 1):
-                partitions.append(medoids.best(distances, weights, [run.result() for run in runs]))
-                report(done / len(ks))
-    finally:
-        pool.shutdown(cancel_futures=True)
-    return partitions
+    counts = [min(_MAX_STARTS, max(1, int(_MAX_READS / (k * distances.size)))) for k in ks]
+    searches = [
+        partial(medoids.search, distances, weights, k, start)
+        for k, count in zip(ks, counts, strict=True)
+        for start in [None, *([seed, k, i] for i in range(count))]
+    ]
+    runs = iter(engine.call("Regions", searches))
+    return [medoids.best(distances, weights, list(islice(runs, count + 1))) for count in counts]

@@ -9,7 +9,7 @@ import numpy as np
 
 from xextremes._clustering.search.search import search
 from xextremes._common.arrays import Doubles, Flags, Integers, unit_rows
-from xextremes._common.settings import single_blas
+from xextremes._common.threads import single_blas
 from xextremes._events.geometry import check_count, from_vectors
 
 MAX_CELLS = 100  # The work grows with the cube of the number of cells.

@@ -15,6 +15,7 @@ import xarray as xr
 from xextremes import _results
 from xextremes._blocks import engine, staging
 from xextremes._blocks.chunks import spans
+from xextremes._checks.first_pass import check_steps
 from xextremes._common.arguments import (
     Data,
     Duration,
@@ -39,9 +40,9 @@ from xextremes._describe.locate import (
     without_fill,
 )
 from xextremes._describe.other_dates import Ring
-from xextremes._events.checks import check_steps
 from xextremes._grid.cells import restore_fields, split_fields
-from xextremes._inputs.source import Input, as_dataset, read_input
+from xextremes._read import as_dataset, read_input
+from xextremes._record.record import Record
 from xextremes._results.checks import membership, require_clusters
 from xextremes._results.storable import warn_of_illegal_names
 from xextremes._time.clock import Clock
@@ -91,28 +92,28 @@ def composite(
     anomaly = anomaly if isinstance(anomaly, str) else bool(anomaly)
     several = is_several(lag)
     lags = _lags(lag) if several else {steps_or_duration("lag", lag): lag}
-    source = read_input(data, list(dims.values()))
-    warn_of_illegal_names([*source.names, *source.cell_coords()])
-    lagged = [_lagged(fit, source, dims, *pair) for pair in lags.items()]
+    record = read_input(data, list(dims.values()))
+    warn_of_illegal_names([*record.names, *record.cell_coords()])
+    lagged = [_lagged(fit, record, dims, *pair) for pair in lags.items()]
 
     # The clusters of all lags are concatenated along ``cluster``, and are separated at the end.
-    grids = {name: _means(source, name, lagged, anomaly) for name in source.names}
+    grids = {name: _means(record, name, lagged, anomaly) for name in record.names}
     attrs: dict[str, Any] = {
         "lag": json.dumps([*map(as_attribute, lags)]) if several else as_attribute(*lags),
         "anomaly": int(bool(anomaly)),
         "anomaly_groupby": anomaly if isinstance(anomaly, str) else "none",
     }
     if test is not None:
-        grids |= _test_results(source, lagged, test)
+        grids |= _test_results(record, lagged, test)
         attrs |= {"fdr": test.fdr, "test_seed": test.seed}
     entries = {"cluster": fit["cluster"].values, **lagged[0].sizes}
     if several:
-        _results.check_free([*source.data.dims], ["lag"])
+        _results.check_free([*record.data.dims], ["lag"])
         sizes = {"lag": len(lags), "cluster": fit.sizes["cluster"]}
         grids = {name: _by_lag(grid, sizes) for name, grid in grids.items()}
         entries |= {key: [at_lag.sizes[key] for at_lag in lagged] for key in lagged[0].sizes}
         entries["lag"] = pd.Index(list(lags)).to_numpy()
-    return _results.build("composite", grids, entries, source.cell_coords(), fit.attrs | attrs)
+    return _results.build("composite", grids, entries, record.cell_coords(), fit.attrs | attrs)
 
 
 def checked_test(test: bool, fdr: float, seed: int, progress: bool) -> CompositeTest | None:
@@ -140,13 +141,13 @@ def _lags(requested: Any) -> dict[int | pd.Timedelta, Lag]:
 
 def _lagged(
     fit: xr.Dataset,
-    source: Input,
+    record: Record,
     dims: Mapping[str, Hashable],
     lag: int | pd.Timedelta,
     as_given: object,
 ) -> _Lagged:
-    steps = locate_events(fit, source.data, dims, lag)
-    inside = steps[source.dims[-1]] != ABSENT
+    steps = locate_events(fit, record.data, dims, lag)
+    inside = steps[record.dims[-1]] != ABSENT
     if not inside.all():
         warn(
             f"with lag={as_given!r}, {(~inside).sum()} of the {len(inside)} events fall on steps "
@@ -157,62 +158,62 @@ def _lagged(
     return _Lagged(steps, *membership(fit))
 
 
-def _means(source: Input, name: str, lagged: list[_Lagged], anomaly: bool | str) -> xr.Variable:
-    variable = source.data.variables[name]
+def _means(record: Record, name: str, lagged: list[_Lagged], anomaly: bool | str) -> xr.Variable:
+    variable = record.data.variables[name]
     values, means = staging.readable(variable), []
-    seasons = _seasons(source, anomaly) if isinstance(anomaly, str) else None
-    climatology = _climatology(without_fill(values), source.dims, seasons) if anomaly else None
+    seasons = _seasons(record, anomaly) if isinstance(anomaly, str) else None
+    climatology = _climatology(without_fill(values), record.dims, seasons) if anomaly else None
     for at_lag in lagged:
         events = without_fill(at_events(values, at_lag.steps))
         if at_lag is lagged[0] and not variable.chunks and events.size:
             events = events.compute()
-            check_steps(source, {name: events.transpose("event", ...).values})
+            check_steps(record, {name: events.transpose("event", ...).values})
         if climatology is not None:
-            season = {} if seasons is None else {"event": seasons[at_lag.steps[source.dims[-1]]]}
+            season = {} if seasons is None else {"event": seasons[at_lag.steps[record.dims[-1]]]}
             events = events - climatology.isel(season)
         means += [
             _mean(events.isel(event=indices), at_lag.weights[indices])
             for indices in at_lag.cluster_events
         ]
-    stacked = xr.Variable.concat(means, "cluster").transpose("cluster", *source.cell_dims(name))
+    stacked = xr.Variable.concat(means, "cluster").transpose("cluster", *record.cell_dims(name))
     return _with_data_attrs(
         name, stacked if variable.chunks else stacked.compute(), variable, bool(anomaly)
     )
 
 
 def _test_results(
-    source: Input, lagged: list[_Lagged], test: CompositeTest
+    record: Record, lagged: list[_Lagged], test: CompositeTest
 ) -> dict[str, xr.Variable]:
     """Return the p-values and the significance masks of every variable."""
     roles = ("p_value", "significant")
-    _results.check_free(source.names, [f"{n}_{role}" for n in source.names for role in roles])
+    _results.check_free(record.names, [f"{n}_{role}" for n in record.names for role in roles])
     samples = [
-        (pooled(source, at_lag.steps)[indices], at_lag.weights[indices])
+        (pooled(record, at_lag.steps)[indices], at_lag.weights[indices])
         for at_lag in lagged
         for indices in at_lag.cluster_events
     ]
-    p = _p_values(source, samples, test)
+    p = _p_values(record, samples, test)
     # A large variable is read from its file with dask, but the result is lazy only for dask input.
-    p = {name: grid if source.data[name].chunks else grid.compute() for name, grid in p.items()}
+    p = {name: grid if record.data[name].chunks else grid.compute() for name, grid in p.items()}
     by_role = zip(roles, (p, significant(p, test.fdr)), strict=True)
     return {f"{name}_{role}": grid for role, grids in by_role for name, grid in grids.items()}
 
 
 def _p_values(
-    source: Input, samples: Sequence[tuple[Integers, Doubles]], test: CompositeTest
+    record: Record, samples: Sequence[tuple[Integers, Doubles]], test: CompositeTest
 ) -> dict[str, xr.Variable]:
     """Return each variable's p-values along ``cluster``, from each cluster's steps and weights."""
-    ring = ring_of(source.clock)
+    ring = ring_of(record.clock)
     permutations = [other_dates.permute_events(ring, *sample, test.seed) for sample in samples]
     test_block = partial(other_dates.p_values, ring=ring, clusters=permutations)
-    variables = source.data.variables
-    fields = split_fields(variables, source.names, source.dims)
-    packed = [field.pack(variables, source.dims) for field in fields]
+    variables = record.data.variables
+    fields = split_fields(variables, record.names, record.dims)
+    packed = [field.pack(variables, record.dims) for field in fields]
     runner = engine.Engine(any(map(staging.is_lazy, packed)), test.progress)
-    in_blocks = [staging.by_cells(array, len(source.dims), runner) for array in packed]
+    in_blocks = [staging.by_cells(array, len(record.dims), runner) for array in packed]
     lazy = [engine.each(test_block, array, length=len(permutations)) for array in in_blocks]
     arrays = staging.deliver("Testing", lazy, runner)
-    like = {name: variables[name] for name in source.names}
+    like = {name: variables[name] for name in record.names}
     return restore_fields(fields, arrays, ("cluster",), "p_value", like)
 
 
@@ -303,9 +304,9 @@ def _mean(events: xr.Variable, weights: Doubles) -> xr.Variable:
     return (events.fillna(0) * w).sum("event", skipna=False) / total.where(total > 0)
 
 
-def _seasons(source: Input, groupby: str) -> Integers:
+def _seasons(record: Record, groupby: str) -> Integers:
     """Return the group of each step along time, which is the last pooled dimension."""
-    along = Input(source.data, source.names, source.dims[-1:])
+    along = Record(record.data, record.names, record.dims[-1:])
     try:
         return pd.factorize(along.group_labels(groupby))[0]
     except ValueError as error:

@@ -12,11 +12,11 @@ from xextremes import _results
 from xextremes._blocks import staging
 from xextremes._blocks.engine import Engine
 from xextremes._common.arguments import Data, Duration, by_variable
-from xextremes._describe.locate import Record, find_record
+from xextremes._describe.locate import Located, find_record
 from xextremes._describe.rarity import Climate, EventRuns, rare_cells, return_periods
 from xextremes._events import selection
 from xextremes._grid.cells import cells_of
-from xextremes._inputs.options import Options, parse_options, recorded_options
+from xextremes._record.options import Options, parse_options, recorded_options
 from xextremes._results.checks import LABELLED
 from xextremes._results.kinds import RUNS
 from xextremes._time.axes import step_times
@@ -35,17 +35,17 @@ def events(
     recorded = recorded_options(result.attrs)
     kept = {key: recorded[key] for key in ("tail", "combine", "groupby")}
     options = parse_options({**kept, "reference": reference, "progress": progress})
-    record = find_record(result, data, "events")
-    climate, runs = Climate.of(record, options), _runs(result, record)
+    located = find_record(result, data, "events")
+    climate, runs = Climate.of(located, options), _runs(result, located)
     period = climate.period_in_steps(return_period)
 
-    columns = _times(record, runs)
+    columns = _times(located, runs)
     if "label" in result:
         columns["cluster"] = result["label"].values[runs.peaks]
     columns["radius"] = result["radius"].values[runs.peaks]
-    columns["return_period"] = return_periods(result, record, climate, runs)
-    columns |= _peaks(record, runs, options)
-    columns |= rare_cells(record, climate, runs, period)
+    columns["return_period"] = return_periods(result, located, climate, runs)
+    columns |= _peaks(located, runs, options)
+    columns |= rare_cells(located, climate, runs, period)
     table = pd.DataFrame(columns)
     if "label" in result and "cluster" in result.variables:  # Keep only the selected clusters.
         table = table[table["cluster"].isin(np.ravel(result["cluster"]))].reset_index(drop=True)
@@ -72,19 +72,19 @@ def _checked(fit: Data) -> xr.Dataset:
     return result
 
 
-def _runs(result: xr.Dataset, record: Record) -> EventRuns:
+def _runs(result: xr.Dataset, located: Located) -> EventRuns:
     """Return the runs from declustering, or else the runs of consecutive events, in time order."""
-    ticks, members = record.clock.ticks, record.clock.members
+    ticks, members = located.clock.ticks, located.clock.members
     # Put the ensemble members on one time axis, with a gap between them.
     timeline = members * (ticks.max() + 2) + ticks
-    order = np.argsort(timeline[record.steps], kind="stable")
-    at, declustered = timeline[record.steps[order]], "run_length" in result
+    order = np.argsort(timeline[located.steps], kind="stable")
+    at, declustered = timeline[located.steps[order]], "run_length" in result
     durations = result["run_length"].values[order] if declustered else np.ones(len(order))
     # If steps share a time (several floods in one year), each event is a separate run.
     # So is each episode, unless they were declustered.
-    if len(np.unique(timeline)) < len(timeline) or (record.clock.spans and not declustered):
+    if len(np.unique(timeline)) < len(timeline) or (located.clock.spans and not declustered):
         return EventRuns(
-            record.steps[order], np.arange(len(order)), order, durations.astype(np.int64)
+            located.steps[order], np.arange(len(order)), order, durations.astype(np.int64)
         )
     if declustered:
         peaks = order
@@ -94,7 +94,7 @@ def _runs(result: xr.Dataset, record: Record) -> EventRuns:
         runs = selection.find_runs(result["radius"].values[order], at, 0 * order, 1)
         peaks, durations = order[runs.peak], runs.length
         first, last = at[runs.first], at[runs.last]
-    steps = record.clock.order
+    steps = located.clock.order
     begins, ends = (
         np.searchsorted(timeline[steps], first),
         np.searchsorted(timeline[steps], last, "right"),
@@ -104,45 +104,49 @@ def _runs(result: xr.Dataset, record: Record) -> EventRuns:
     return EventRuns(inside, starts, peaks, durations.astype(np.int64))
 
 
-def _times(record: Record, runs: EventRuns) -> dict[str, Any]:
+def _times(located: Located, runs: EventRuns) -> dict[str, Any]:
     """Return the columns with the times and the ensemble member of each run."""
-    source = record.source
-    time = step_times(source.data, source.dims) or source.dims[-1]
+    record = located.record
+    time = step_times(record.data, record.dims) or record.dims[-1]
     start, end, peak = (
-        source.event_coords(steps)
-        for steps in (runs.steps[runs.starts], runs.steps[runs.stops - 1], record.steps[runs.peaks])
+        record.event_coords(steps)
+        for steps in (
+            runs.steps[runs.starts],
+            runs.steps[runs.stops - 1],
+            located.steps[runs.peaks],
+        )
     )
     times = {"start": start[time].values, "end": end[time].values, "duration": runs.durations}
     times["peak_time"] = peak[time].values
-    if (spans := record.clock.spans) is not None:
+    if (spans := located.clock.spans) is not None:
         lengths = np.r_[0, np.cumsum(spans.lengths[runs.steps])]
         times |= {"start": start[START].values, "end": end[END].values}
         times["duration"] = lengths[runs.stops] - lengths[runs.starts]
-    pooled = [*episode_members(source.data), *source.dims]
+    pooled = [*episode_members(record.data), *record.dims]
     members = {str(dim): peak[dim].values for dim in pooled if dim != time}
     _results.check_free(members, times)
     return members | times
 
 
-def _peaks(record: Record, runs: EventRuns, options: Options) -> dict[str, Any]:
+def _peaks(located: Located, runs: EventRuns, options: Options) -> dict[str, Any]:
     """Return the columns with each variable's most extreme value in a run, and its location."""
-    source, work = record.source, []
-    tails = by_variable("tail", options.tail, source.names)
+    record, work = located.record, []
+    tails = by_variable("tail", options.tail, record.names)
     signs = {name: 1.0 if tail == "upper" else -1.0 for name, tail in tails.items()}
-    for name in source.names:
-        values = record.values(name, runs.steps).transpose("event", *source.cell_dims(name))
-        size = record.used[name].size
+    for name in record.names:
+        values = located.values(name, runs.steps).transpose("event", *record.cell_dims(name))
+        size = located.used[name].size
         flat = (signs[name] * values).fillna(-np.inf).data.reshape(len(runs.steps), size)
         work.append((flat.max(axis=1), flat.argmax(axis=1)))
     engine = Engine(any(staging.is_lazy(largest) for largest, _ in work), options.progress)
 
     columns: dict[str, Any] = {}
-    for name, (largest, cell) in zip(source.names, engine.compute("Peaks", work), strict=True):
+    for name, (largest, cell) in zip(record.names, engine.compute("Peaks", work), strict=True):
         best = [a + largest[a:b].argmax() for a, b in zip(runs.starts, runs.stops, strict=True)]
         has_peak, cell = largest[best] > -np.inf, cell[best]
         columns[f"{name}_peak"] = np.where(has_peak, signs[name] * largest[best], np.nan)
-        if source.cell_dims(name):
-            cells = cells_of(source.data, [name], source.dims)
+        if record.cell_dims(name):
+            cells = cells_of(record.data, [name], record.dims)
             names = {position: cells.name(position) for position in np.unique(cell)}
             columns[f"{name}_cell"] = np.where(
                 has_peak, np.array([*map(names.get, cell)], "O"), np.array(None)

@@ -14,7 +14,7 @@ from xextremes._common.arguments import Data, confidence_level
 from xextremes._common.arrays import Flags, Integers
 from xextremes._common.attributes import attribute
 from xextremes._common.report import AssumptionWarning, DataWarning, UsageWarning, warn
-from xextremes._describe.locate import Record, find_record
+from xextremes._describe.locate import Located, find_record
 from xextremes._describe.trend import MIN_YEARS, MonthlyCounts, Trend, count_years
 from xextremes._results.checks import require_clusters
 from xextremes._time.dates import as_dates, month_numbers
@@ -32,15 +32,15 @@ def frequency(
     """Count the events per period, and regress each cluster's rate on time or on a covariate."""
     fit = require_clusters(result, "frequency", "label")
     level = confidence_level(level)
-    record = find_record(fit, data, "frequency")
+    located = find_record(fit, data, "frequency")
     # The number of episodes depends on the weather, so rates are per original step.
-    clock, step = record.clock.observed
+    clock, step = located.clock.observed
     period, starts = clock.periods(freq)
     assert clock.dates is not None
-    month, events = month_numbers(clock.dates), _original_steps(record)
-    cells = record.cells_with_data("combined" in fit.attrs, progress)
-    _check_steps(cells, record.steps, fit.attrs["n_steps"])
-    _check_removed(fit, record, cells > 0)
+    month, events = month_numbers(clock.dates), _original_steps(located)
+    cells = located.cells_with_data("combined" in fit.attrs, progress)
+    _check_steps(cells, located.steps, fit.attrs["n_steps"])
+    _check_removed(fit, located, cells > 0)
     cells = cells[step]
     _warn_of_poor_coverage(cells[cells > 0], month[cells > 0])
 
@@ -83,12 +83,12 @@ def frequency(
     return output
 
 
-def _original_steps(record: Record) -> Integers:
+def _original_steps(located: Located) -> Integers:
     """Return the position of each event among the observed steps. For an episode, use its peak."""
-    if (spans := record.clock.spans) is None:
-        return record.steps
+    if (spans := located.clock.spans) is None:
+        return located.steps
     peaks = np.cumsum(spans.lengths) - 1 - np.rint(spans.after / spans.step).astype(np.int64)
-    return peaks[record.steps]
+    return peaks[located.steps]
 
 
 def _check_steps(cells: Integers, events: Integers, searched: int) -> None:
@@ -104,20 +104,20 @@ def _check_steps(cells: Integers, events: Integers, searched: int) -> None:
         )
 
 
-def _check_removed(fit: xr.Dataset, record: Record, present: Flags) -> None:
+def _check_removed(fit: xr.Dataset, located: Located, present: Flags) -> None:
     """Check that the user has not removed the events of time steps that the data still have."""
     left = (fit["label"].values == fit["cluster"].values[:, None]).sum(axis=1)
     # A cluster that has lost all its events gets no trend, and does not affect the others.
     removed = int((fit["n_events"].values - left)[left > 0].sum()) if "n_events" in fit else 0
     if removed <= 0:
         return
-    m, remedy = len(record.steps), "select the same period of the fit and of the data"
+    m, remedy = len(located.steps), "select the same period of the fit and of the data"
     problem = f"{removed:,} events were removed from this result"
     # The longest stretch of the record without events, as a share of its time steps.
-    ticks = np.sort(record.clock.ticks[present])
-    places = np.searchsorted(ticks, np.sort(record.clock.ticks[record.steps]))
+    ticks = np.sort(located.clock.ticks[present])
+    places = np.searchsorted(ticks, np.sort(located.clock.ticks[located.steps]))
     longest = np.diff(np.r_[0, places, len(ticks)]).max() / len(ticks)
-    years = longest * len(np.unique(ticks)) / (record.clock.steps_per_year or np.inf)
+    years = longest * len(np.unique(ticks)) / (located.clock.steps_per_year or np.inf)
     if years >= _MIN_EMPTY_YEARS and m * (1 - longest) ** m < _BY_CHANCE:
         raise ValueError(
             f"{problem}, and {longest:.0%} of the data in a row now have none, which would "

@@ -20,9 +20,9 @@ from xextremes._common.arguments import Data
 from xextremes._common.arrays import Integers, is_valid
 from xextremes._common.attributes import attribute
 from xextremes._grid.cells import cells_of
-from xextremes._inputs.layouts import is_lead, with_valid_time
-from xextremes._inputs.other import read_on_cells
-from xextremes._inputs.source import Input, as_dataset
+from xextremes._read import as_dataset, read_on_cells
+from xextremes._record.layouts import is_lead, with_valid_time
+from xextremes._record.record import Record
 from xextremes._results.kinds import KINDS
 from xextremes._time.axes import (
     is_time,
@@ -167,26 +167,26 @@ def _positions(
 
 
 @dataclass(frozen=True)
-class Record:
+class Located:
     """The data on a result's cells, a mask of the ``used`` cells, and the events' ``steps``."""
 
-    source: Input
+    record: Record
     clock: Clock
     used: Mapping[str, xr.Variable]
     steps: Integers
 
     def values(self, name: str, steps: Integers | None = None) -> xr.Variable:
         """Return a variable at all steps, or at some along ``event``. Unused cells are NaN."""
-        values = staging.readable(self.source.data.variables[name])
+        values = staging.readable(self.record.data.variables[name])
         if steps is not None:
-            values = at_events(values, self.source.positions(steps))
+            values = at_events(values, self.record.positions(steps))
         values = without_fill(values)
         return values if self.used[name].all() else values.where(self.used[name])
 
     def cells_with_data(self, together: bool, progress: bool) -> Integers:
         """Count the used cells with a value at each step (with ``together``, in every variable)."""
-        dims = self.source.dims
-        valid = [self.values(name).notnull() for name in self.source.names]
+        dims = self.record.dims
+        valid = [self.values(name).notnull() for name in self.record.names]
         valid = [reduce(and_, valid)] if together else valid
         total = reduce(add, (v.sum([dim for dim in v.dims if dim not in dims]) for v in valid))
         counts = total.transpose(*dims).data
@@ -194,7 +194,7 @@ class Record:
         return np.ravel(engine.compute("Counting steps", [counts])[0])
 
 
-def find_record(result: xr.Dataset, data: Data, verb: str) -> Record:
+def find_record(result: xr.Dataset, data: Data, verb: str) -> Located:
     """Find a checked result's variables, cells and events in the data."""
     dims = event_dimensions(result, as_dataset(require_data(data)))
     if lacking := [dim for dim in _results.sample_dims(result) if dim not in dims]:
@@ -218,12 +218,12 @@ def find_record(result: xr.Dataset, data: Data, verb: str) -> Record:
     if "combined" in result.attrs:
         used = dict.fromkeys(json.loads(result.attrs["combined"]), *used.values())
     like = xr.Dataset(used).compute()
-    source = read_on_cells(
+    record = read_on_cells(
         data, cells_of(like, list(map(str, like))), "the data", "the result", list(dims.values())
     )
-    steps = pooled(source, locate_events(result, source.data, dims, 0))
+    steps = pooled(record, locate_events(result, record.data, dims, 0))
     masks = {name: like.variables[name] for name in used}
-    return Record(source, source.clock, masks, steps)
+    return Located(record, record.clock, masks, steps)
 
 
 def require_data(data: object) -> Data:
@@ -233,10 +233,10 @@ def require_data(data: object) -> Data:
     return data
 
 
-def pooled(source: Input, steps: Mapping[Hashable, Integers]) -> Integers:
+def pooled(record: Record, steps: Mapping[Hashable, Integers]) -> Integers:
     """Convert indices along each sample dimension to indices of pooled steps."""
-    shape = [source.data.sizes[dim] for dim in source.dims]
-    return np.asarray(np.ravel_multi_index([steps[dim] for dim in source.dims], shape))
+    shape = [record.data.sizes[dim] for dim in record.dims]
+    return np.asarray(np.ravel_multi_index([steps[dim] for dim in record.dims], shape))
 
 
 def at_events(values: xr.Variable, steps: Mapping[Hashable, Integers]) -> xr.Variable:

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from xextremes._common.arrays import Doubles, Flags, Floats, Integers, is_valid
+from xextremes._common.arrays import Doubles, Flags, Floats, Integers, divide, is_valid
 from xextremes._common.jit import kernel
 
 _N_PERMUTATIONS = 999
@@ -142,7 +142,7 @@ def _p_value(anomalies: Floats, present: Flags, permutations: Permutations) -> D
     sums, weights = (
         permutations.sums(v, _N_PERMUTATIONS, by_block=False)[:, 0] for v in (anomalies, present)
     )
-    means = sums / np.where(weights > 0, weights, np.nan)
+    means = divide(sums, weights)
     observed = means[0]
     tolerance = 1e-5 * np.abs(observed) + 1e-12  # Sums that differ only by rounding are ties.
     above, below = (
@@ -156,7 +156,7 @@ def _p_value(anomalies: Floats, present: Flags, permutations: Permutations) -> D
             permutations.sums(v, _TAIL_PERMUTATIONS, by_block=True).astype(float) for v in chosen
         )
         side = np.where(above == 1, 1, -1)[beyond]
-        parts = side * weights[0] * sums / np.where(weights > 0, weights, np.nan)
+        parts = side * weights[0] * divide(sums, weights)
         p[beyond] = np.minimum(p[beyond], _far_tail(parts))
     return np.where(np.isnan(observed), np.nan, np.minimum(1, 2 * p))
 

@@ -13,15 +13,14 @@ from xextremes import _results
 from xextremes._common.arguments import Duration
 from xextremes._common.arrays import Doubles, Flags, Integers, unit_rows
 from xextremes._common.report import AssumptionWarning, warn
-from xextremes._describe.locate import Record
+from xextremes._describe.locate import Located
 from xextremes._events import selection
-from xextremes._events.compound import combined
-from xextremes._events.reference import group_codes, read_reference
 from xextremes._events.spectral import planned_events
-from xextremes._events.staged import stage
 from xextremes._grid.sphere import cartesian
-from xextremes._inputs.options import Options, parse_options, recorded_options
-from xextremes._inputs.source import Input
+from xextremes._read import read_reference, with_options
+from xextremes._record.options import Options, parse_options, recorded_options
+from xextremes._record.record import Record
+from xextremes._record.reference import group_codes
 from xextremes._time.clock import Clock
 
 
@@ -49,26 +48,26 @@ class Climate:
     ``present`` marks their steps with data, and ``clock`` leaves out any masked season.
     """
 
-    source: Input
+    record: Record
     present: Flags
     clock: Clock
     options: Options
 
     @classmethod
-    def of(cls, record: Record, options: Options) -> Climate:
+    def of(cls, located: Located, options: Options) -> Climate:
         """Read any reference, and find the steps with data."""
-        source = record.source
+        record = located.record
         if options.reference is not None:
-            source = read_reference(options.reference, source)
+            record = read_reference(options.reference, record)
         together = options.combine == "all"
-        present = replace(record, source=source).cells_with_data(together, options.progress) > 0
-        return cls(source, present, source.clock.in_season(present), options)
+        present = replace(located, record=record).cells_with_data(together, options.progress) > 0
+        return cls(record, present, record.clock.in_season(present), options)
 
     def period_in_steps(self, return_period: float | Duration | None) -> float:
         """Return a return period in steps, or NaN if the record is too short for the default."""
         clock = self.clock
         if return_period is None and (clock.dates is None or not clock.steps_per_year):
-            return self.source.n_steps / 20
+            return self.record.n_steps / 20
         period = clock.in_steps("return_period", "1Y" if return_period is None else return_period)
         if period <= (n := len(clock.ticks)):
             return period
@@ -81,16 +80,16 @@ class Climate:
         warn(f"area_share is NaN, because {problem}", AssumptionWarning)
         return np.nan
 
-    def group_shares(self, source: Input) -> Doubles:
-        """Return, for each step of ``source``, the share of the climate's steps in its group."""
-        groups, known = group_codes(source, self.source, self.options.groupby)
+    def group_shares(self, record: Record) -> Doubles:
+        """Return, for each step of ``record``, the share of the climate's steps in its group."""
+        groups, known = group_codes(record, self.record, self.options.groupby)
         if groups is None or known is None:
-            return np.ones(source.n_steps)
+            return np.ones(record.n_steps)
         return np.maximum(np.bincount(known, self.present), 1)[groups] / self.present.sum()
 
 
 def return_periods(
-    result: xr.Dataset, record: Record, climate: Climate, runs: EventRuns
+    result: xr.Dataset, located: Located, climate: Climate, runs: EventRuns
 ) -> Doubles:
     """Return the years of the climate, divided by its runs with at least each run's radius."""
     radius = rivals = result["radius"].values[runs.peaks]
@@ -100,7 +99,7 @@ def return_periods(
     if has_reference or not _is_complete(result):
         if not has_reference and result.attrs["reference"] != "none":
             return np.full(len(radius), np.nan)  # The radii of the other runs cannot be known.
-        radius, rivals = _measured_again(result, record, climate, runs)
+        radius, rivals = _measured_again(result, located, climate, runs)
         n_steps = climate.present.sum()
     count = len(rivals) - np.searchsorted(np.sort(rivals), radius * (1 - selection.TIE))
     return n_steps / climate.clock.steps_per_year / np.maximum(count, 1)
@@ -118,28 +117,28 @@ def _is_complete(result: xr.Dataset) -> bool:
 
 
 def _measured_again(
-    result: xr.Dataset, record: Record, climate: Climate, runs: EventRuns
+    result: xr.Dataset, located: Located, climate: Climate, runs: EventRuns
 ) -> tuple[Doubles, Doubles]:
     """Return the peak radii of the runs, and of all runs in the climate, ranked against it."""
     reference = climate.options.reference
     keywords = {**recorded_options(result.attrs), "progress": climate.options.progress}
     options = parse_options({**keywords, "min_coverage": 0})
 
-    def radii(source: Input, options: Options, steps: Integers | None = None) -> Doubles:
-        source, scaled = combined(source, options), _results.weights(result)
-        masks = zip(source.names, record.used.values(), strict=False)
+    def radii(record: Record, options: Options, steps: Integers | None = None) -> Doubles:
+        record, scaled = with_options(record, options, {}), _results.weights(result)
+        masks = zip(record.names, located.used.values(), strict=False)
         weights = {name: used * scaled.get(name, 1.0) for name, used in masks}
-        with stage(source, options, weights, keeps=0) as staged:
-            return staged.standardized(steps, missing=0.0).norms(options.norm)
+        with record.changed(weights=weights).blocks(keeps=0) as blocks:
+            return blocks.standardized(steps, missing=0.0).norms(options.norm)
 
-    every = radii(climate.source, options)
+    every = radii(climate.record, options)
     if reference is None or options.margins == "none":
-        own = (every if reference is None else radii(record.source, options))[runs.steps]
+        own = (every if reference is None else radii(located.record, options))[runs.steps]
     else:
-        own = radii(record.source, replace(options, reference=reference), runs.steps)
+        own = radii(located.record, replace(options, reference=reference), runs.steps)
     peaks = np.maximum.reduceat(own, runs.starts)
     floor = min(float(result.get("threshold", np.inf)), peaks.min()) * (1 - selection.TIE)
-    steps, clock = np.flatnonzero(every >= floor), climate.source.clock
+    steps, clock = np.flatnonzero(every >= floor), climate.record.clock
     times, gap = clock.measure("decluster", options.decluster or 1)
     if len(clock.repeats) or (clock.spans and not options.decluster):  # as in a list of floods
         return peaks, every[steps]
@@ -147,19 +146,21 @@ def _measured_again(
     return peaks, every[steps[found.peak]]
 
 
-def rare_cells(record: Record, climate: Climate, runs: EventRuns, period: float) -> dict[str, Any]:
+def rare_cells(
+    located: Located, climate: Climate, runs: EventRuns, period: float
+) -> dict[str, Any]:
     """Return the columns with each run's rarest cell, and its area beyond the return period."""
-    source = combined(record.source, climate.options)
-    cells, place = source.cells, source.cells.place()
+    record = with_options(located.record, climate.options, {})
+    cells, place = record.cells, record.cells.place()
     over = observed = np.zeros(0)
     rarest = np.zeros(0, np.int64)
     if len(runs.starts):
         area = cells.area()
-        used = cells.spread(dict(zip(source.names, record.used.values(), strict=False)))
-        shares = climate.group_shares(record.source)[runs.steps]
+        used = cells.spread(dict(zip(record.names, located.used.values(), strict=False)))
+        shares = climate.group_shares(located.record)[runs.steps]
         measure = partial(_measure, shares=shares, starts=runs.starts, period=period)
-        with stage(source, climate.options, {}, keeps=0) as staged:
-            y = staged.standardized(runs.steps).with_weights(used if area is None else used * area)
+        with record.blocks(keeps=0) as blocks:
+            y = blocks.standardized(runs.steps).with_weights(used if area is None else used * area)
             positions = y.by_field(np.where(used > 0, np.arange(len(used)), -1))
             areas, candidates = zip(*y.compute("Areas", measure, positions), strict=True)
         over, observed = np.sum(areas, axis=0)

@@ -21,7 +21,7 @@ from xextremes._common.arguments import (
     one_of,
     whole_number,
 )
-from xextremes._common.arrays import Doubles, Flags, Integers
+from xextremes._common.arrays import Doubles, Flags, Integers, divide
 from xextremes._dependence.matrix import check_fits
 from xextremes._diagnostics import given_fit
 from xextremes._diagnostics.own_ranks import reranked_statistics
@@ -30,7 +30,7 @@ from xextremes._diagnostics.resampling import permutations
 from xextremes._diagnostics.samples import Sample, find_both, joint_input, read_samples
 from xextremes._events.angles import Angles
 from xextremes._events.geometry import Geometry, nearest
-from xextremes._inputs.options import OPTION_NAMES, Options, parse_options
+from xextremes._record.options import OPTION_NAMES, Options, parse_options
 from xextremes._results.checks import require_clusters
 from xextremes._time.blocks import read_block
 
@@ -69,10 +69,10 @@ def compare(
         raise ValueError(
             'margins="none" ranks nothing, so ranks="own" cannot apply; leave one of them out'
         )
-    sources = read_samples(data, other, options, fit)
-    method.check_size(1, sources[0].n_cells)
-    given = [] if block is None else [read_block(source, block) for source in sources]
-    spec, samples = find_both(sources, options, pooled)
+    records = read_samples(data, other, options, fit)
+    method.check_size(1, records[0].n_cells)
+    given = [] if block is None else [read_block(record, block) for record in records]
+    spec, samples = find_both(records, pooled)
 
     angles = Angles(spec, options.progress, k)
     joint = _joint_clusters(samples, options, pooled, angles, k, method)
@@ -99,7 +99,7 @@ def compare(
             statistics = _statistics(angles.geometry, labels, k, units, sides)
         else:
             statistics = reranked_statistics(
-                samples, options, angles, prototypes, sides, units.of_step, method.seed
+                samples, options, angles, prototypes, sides, units.of_step
             )
         p = permutations.p_values(statistics)
         overall = float(permutations.joint_p_value(p.reshape(2 * k, -1)))
@@ -208,9 +208,9 @@ def _joint_clusters(
     if method.search == "optimal":
         return Clusters(solve_each_k(angles, method, [k])[k])
     first, second = samples
-    both = joint_input([first.source, second.source], options, pooled)
-    events = np.r_[first.events, first.source.n_steps + second.events]
-    return find_clusters(*both, angles, events, k, method)
+    both = joint_input([first.record, second.record], pooled)
+    events = np.r_[first.events, first.record.n_steps + second.events]
+    return find_clusters(both, angles, events, k, method)
 
 
 def _statistics(
@@ -249,5 +249,5 @@ def _sample_prototypes(
     prototypes = prototypes.reshape(2, k, -1)
     a, b = np.nan_to_num(prototypes) * np.sqrt(cells.spread(_results.weights(angles.spec)))
     lengths = np.linalg.norm(a, axis=1) * np.linalg.norm(b, axis=1)
-    similarity = np.minimum((a * b).sum(axis=1) / np.where(lengths > 0, lengths, np.nan), 1.0)
+    similarity = np.minimum(divide((a * b).sum(axis=1), lengths), 1.0)
     return cells.restore(prototypes, ("sample", "cluster"), "prototype"), similarity

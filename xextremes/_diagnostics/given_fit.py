@@ -13,7 +13,7 @@ from xextremes import _results
 from xextremes._clustering import dissimilarity as measures
 from xextremes._clustering.fit import Method
 from xextremes._common.arrays import Doubles, Integers
-from xextremes._inputs.options import SELECTORS, parse_options, recorded_options
+from xextremes._record.options import SELECTORS, parse_options, recorded_options
 
 _OF_THE_ANGLES = ("tail", "combine", "margins", "tail_index")  # Prototypes depend on these.
 

@@ -18,17 +18,16 @@ from xextremes import _results
 from xextremes._clustering.stable import ranks_of_cells
 from xextremes._common.arrays import Doubles, Integers, unit_rows
 from xextremes._common.report import progress_bar
-from xextremes._common.settings import single_blas
+from xextremes._common.threads import single_blas
 from xextremes._diagnostics.resampler import ResampleSelector, by_group
 from xextremes._diagnostics.resampling import permutations, reranking
 from xextremes._diagnostics.samples import Sample, group_labels, joint_selector
 from xextremes._events.angles import Angles
-from xextremes._events.staged import stage
-from xextremes._grid.cells import Cells
-from xextremes._inputs.options import Options
-from xextremes._inputs.source import Input
+from xextremes._grid.cells import Cells, sample_cells
 from xextremes._ranks.block import radius_sums
-from xextremes._ranks.margins import MarginScale
+from xextremes._ranks.kernels import MarginScale
+from xextremes._record.options import Options
+from xextremes._record.record import Record
 
 _MAX_CELLS = 96
 _BATCH_VALUES = 2**22  # values of Y in the permutations that are ranked in one call
@@ -41,21 +40,20 @@ def reranked_statistics(
     prototypes: Doubles,
     sides: Doubles,
     time_block: Integers,
-    seed: int,
 ) -> Doubles:
     """Return the statistics of some prototypes, as (rate or pattern, cluster, permutation)."""
     cells = angles.cells
     weights = cells.spread(_results.weights(angles.spec)) * ~np.isnan(prototypes[0])
-    chosen, weights = _sample_cells(weights, seed)
+    chosen, weights = sample_cells(weights, _MAX_CELLS)
     steps = np.flatnonzero(np.concatenate([sample.present for sample in samples]))
     groups = [steps]
     if options.groupby is not None:
-        groups = by_group(steps, group_labels([s.source for s in samples], options.groupby))
-    y = [_pareto(sample.source, options, cells, chosen) for sample in samples]
+        groups = by_group(steps, group_labels([s.record for s in samples], options.groupby))
+    y = [_pareto(sample.record, cells, chosen) for sample in samples]
     counts = permutations.joint_counts(np.vstack(y), len(y[0]), groups)
 
     margin = MarginScale.named(options.margins, options.tail_index)
-    selection = ResampleSelector(options, joint_selector(samples, options), steps)
+    selection = ResampleSelector(options, joint_selector(samples), steps)
     every = reranking.Batch(np.ones((1, len(time_block)), np.uint8), [steps], groups, margin)
     radius = reranking.radii(counts, weights, batch=every, norm=options.norm).bounds(1.0)[0]
     among, root = selection.candidates(radius), np.sqrt(weights)
@@ -80,18 +78,9 @@ def reranked_statistics(
     return np.stack(statistics, axis=-1)
 
 
-def _sample_cells(weights: Doubles, seed: int) -> tuple[Integers, Doubles]:
-    """Draw cells in proportion to their weights, and reweight them to represent all cells."""
-    if len(usable := np.flatnonzero(weights)) <= _MAX_CELLS:
-        return usable, weights[usable]
-    rng = np.random.default_rng(seed)
-    chosen = np.sort(rng.choice(len(weights), _MAX_CELLS, replace=False, p=weights / weights.sum()))
-    return chosen, np.maximum(weights[chosen], weights.sum() / _MAX_CELLS)
-
-
-def _pareto(source: Input, options: Options, cells: Cells, chosen: Integers) -> Doubles:
+def _pareto(record: Record, cells: Cells, chosen: Integers) -> Doubles:
     """Return Y (step, cell) on Pareto margins in the chosen cells."""
     # The sample may store its dimensions in another order than ``cells``.
     like = {name: cells.grid.variables[name] for name in cells.names}
-    with stage(source, replace(options, margins="pareto", tail_index=1), {}, keeps=1) as staged:
-        return ranks_of_cells(staged, np.argsort(staged.values.cells.spread(like))[chosen])
+    with record.changed(weights={}).but(margins="pareto", tail_index=1).blocks(keeps=1) as blocks:
+        return ranks_of_cells(blocks, np.argsort(blocks.cells.spread(like))[chosen])

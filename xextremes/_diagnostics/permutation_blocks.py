@@ -29,7 +29,7 @@ def permutation_blocks(
         if _are_enough(samples, time_blocks := _by_member(samples, years, pooled)):
             return time_blocks, name
     default = min(map(_count_times, samples)) / _N_BLOCKS
-    given = given or [read_block(sample.source, None, default) for sample in samples]
+    given = given or [read_block(sample.record, None, default) for sample in samples]
     length, name = given[0]
     if isinstance(length, np.ndarray):
         time_blocks = _by_member(samples, [np.asarray(block.length) for block in given], pooled)

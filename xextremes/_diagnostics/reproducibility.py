@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,8 +26,8 @@ from xextremes._diagnostics.resampler import Resampler
 from xextremes._diagnostics.resampling.refits import agreement, draw_halves
 from xextremes._events.angles import check_plan
 from xextremes._events.spectral import find_events
-from xextremes._events.staged import read_data
-from xextremes._inputs.options import ReproducibilityKeywords, parse_options
+from xextremes._read import read
+from xextremes._record.options import ReproducibilityKeywords, parse_options
 from xextremes._time.blocks import read_block, resampling_blocks
 
 
@@ -45,20 +44,20 @@ def reproducibility(
     n_splits = whole_number("n_splits", n_splits, most=MAX_SPLITS)
     # A threshold has another meaning in half the steps, and a reference would link the halves.
     options = parse_options(keywords, ReproducibilityKeywords.__optional_keys__)
-    source = read_data(data, options)
-    length, block_name = read_block(source, block, len(np.unique(source.clock.ticks)) ** 0.5)
-    check_plan(source, options, ks[-1], method.check_size)
+    record = read(data, options)
+    length, block_name = read_block(record, block, len(np.unique(record.clock.ticks)) ** 0.5)
+    check_plan(record, ks[-1], method.check_size)
 
-    events = find_events(source, options)
-    time_block = resampling_blocks(source.clock, length, events.steps)
+    events = find_events(record)
+    time_block = resampling_blocks(record.clock, length, events.steps)
     if (used := np.bincount(time_block, events.present) > 0).sum() < 2:
         raise ValueError(f"block={block_name} holds the whole record; give a shorter block")
     if options.n_events is not None:
-        options = replace(options, n_events=(options.n_events + 1) // 2)
+        record = record.but(n_events=(options.n_events + 1) // 2)
     rng = np.random.default_rng(method.seed)
     draws = draw_halves(used, n_splits, rng)
-    resampler = Resampler.of(source, options, events, time_block)
-    weights = cell_weights(events.spec, source.cells)
+    resampler = Resampler.of(record, events, time_block)
+    weights = cell_weights(events.spec, record.cells)
     from_wider: list[bool] = []
     halves = _prototypes(resampler, draws, ks, method, weights, from_wider)
     scores = np.array(list(_scores(halves, weights, rng)))
@@ -91,10 +90,10 @@ def _prototypes(
 
     A stable search appends to ``from_wider`` whether it has used the fit from all steps.
     """
-    threads, done = resampler.record.blocks.engine.threads, 0
-    sample = resampler.record.sample(weights) if method.search == "stable" else None
+    threads, done = resampler.standardized.blocks.engine.threads, 0
+    sample = resampler.standardized.sample(weights) if method.search == "stable" else None
     with progress_bar("Splitting", resampler.selection.options.progress) as report:
-        for batch in resampler.resample(draws, resampler.record.steps):
+        for batch in resampler.resample(draws, resampler.standardized.steps):
             _check_count(min(map(len, batch.steps)), ks[-1], "events")
             if not method.is_cosine:
                 for y in batch.matrices():

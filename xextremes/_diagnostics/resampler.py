@@ -12,19 +12,19 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from xextremes import _results
-from xextremes._clustering.stable import RankedSteps, sample_cells
+from xextremes._clustering.stable import SAMPLED_CELLS, RankedSteps
 from xextremes._common.arrays import Doubles, Integers
 from xextremes._diagnostics.resampling import reranking
 from xextremes._events import geometry
 from xextremes._events.angles import needs_sketch
-from xextremes._events.blocks import CellBlocks, flatten_cells, weighted_rows
 from xextremes._events.geometry import Geometry
 from xextremes._events.selection import Selector
 from xextremes._events.spectral import Events, planned_events
-from xextremes._events.staged import stage
-from xextremes._inputs.options import Options
-from xextremes._inputs.source import Input
-from xextremes._ranks.margins import MarginScale
+from xextremes._grid.cells import sample_cells
+from xextremes._ranks.kernels import MarginScale
+from xextremes._record.blocks import CellBlocks, flatten_cells, weighted_rows
+from xextremes._record.options import Options
+from xextremes._record.record import Record
 
 _BATCH_VALUES = 2**22  # numbers that one task returns for the resamples that share a pass
 # New ranks change a radius only a little. So the events of a resample are sought among the largest
@@ -47,7 +47,7 @@ class StandardizedRecord:
 
     def sample(self, weights: Doubles) -> tuple[NDArray, Doubles]:
         """Return the values (step, cell) of a sample of the cells, and their weights' roots."""
-        chosen, shares = sample_cells(weights)
+        chosen, shares = sample_cells(weights, SAMPLED_CELLS)
         only = np.isin(np.arange(len(weights)), chosen)
         return self.blocks.sweep("", _unchanged, only=only)[0], np.sqrt(shares)
 
@@ -62,15 +62,14 @@ def _unchanged(block: NDArray, sign: float) -> tuple[NDArray]:
     return (block,)
 
 
-def standardize_record(
-    source: Input, options: Options, events: Events, counts: bool = False
-) -> StandardizedRecord:
+def standardize_record(record: Record, events: Events, counts: bool = False) -> StandardizedRecord:
     """Rank all steps of the data that gave these events. With ``counts``, store c of Y = n / c."""
-    order = source.clock.order[events.present[source.clock.order]]
-    groups = by_group(order, source.group_labels(options.groupby)) if options.groupby else [order]
-    ranking = replace(options, margins="pareto", tail_index=1) if counts else options
-    with stage(source, ranking, _results.weights(events.spec), keeps=source.n_steps) as staged:
-        y = staged.standardized()
+    options = record.options
+    order = record.clock.order[events.present[record.clock.order]]
+    groups = by_group(order, record.group_labels(options.groupby)) if options.groupby else [order]
+    ranked = record.but(margins="pareto", tail_index=1) if counts else record
+    with ranked.changed(weights=_results.weights(events.spec)).blocks(record.n_steps) as blocks:
+        y = blocks.standardized()
         if counts:
             y = y.map(partial(reranking.as_counts, groups=groups), dtype=np.int32)
         y = y.hold("Ranking")
@@ -177,31 +176,32 @@ class ResampleSelector:
 class Resampler:
     """The ranked record, each step's block of time, and the number of events in the data."""
 
-    record: StandardizedRecord
+    standardized: StandardizedRecord
     selection: ResampleSelector
     time_block: Integers
     n_events: int
 
     @classmethod
-    def of(cls, source: Input, options: Options, events: Events, time_block: Integers) -> Resampler:
+    def of(cls, record: Record, events: Events, time_block: Integers) -> Resampler:
         """Rank the data that gave these events, once for all resamples."""
-        record = standardize_record(source, options, events, counts=options.margins != "none")
-        selection = ResampleSelector(options, Selector.of(source, options), record.steps)
-        return cls(record, selection, time_block, len(events.steps))
+        options = record.options
+        standardized = standardize_record(record, events, counts=options.margins != "none")
+        selection = ResampleSelector(options, Selector.of(record), standardized.steps)
+        return cls(standardized, selection, time_block, len(events.steps))
 
     def candidates(self) -> Integers:
         """Return the steps that can be events of a bootstrap resample."""
-        data = self._batch(np.ones((1, len(self.time_block)), np.uint8), self.record.steps)
+        data = self._batch(np.ones((1, len(self.time_block)), np.uint8), self.standardized.steps)
         return self.selection.candidates(self._radii(data)[0])
 
     def resample(self, draws: NDArray[np.uint8], among: Integers) -> Iterator[ResampledEvents]:
         """Yield the events among some steps, for ``draws`` (block of time, resample) of copies."""
         n_distinct = int(self.n_events * np.count_nonzero(draws) / draws.size) + 1
-        for columns in self.record.batches(draws.shape[1], n_distinct):
+        for columns in self.standardized.batches(draws.shape[1], n_distinct):
             batch = self._batch(draws.T[columns][:, self.time_block], among)
             steps = list(map(self.selection.events, batch.steps, self._radii(batch), batch.copies))
             rank = partial(reranking.standardize, batch=replace(batch, steps=steps))
-            y = self.record.blocks.map(rank, sum(map(len, steps))).hold("")
+            y = self.standardized.blocks.map(rank, sum(map(len, steps))).hold("")
             copies = [row[at].astype(float) for row, at in zip(batch.copies, steps, strict=True)]
             yield ResampledEvents(steps, copies, y, batch)
 
@@ -209,13 +209,13 @@ class Resampler:
         self, copies: NDArray[np.uint8], sample: tuple[NDArray, Doubles], weights: Doubles
     ) -> RankedSteps:
         """Return the ranks of a resample with these copies of each step, for a stable search."""
-        batch, (values, roots) = self._batch(copies[None], self.record.steps), sample
+        batch, (values, roots) = self._batch(copies[None], self.standardized.steps), sample
         y = np.zeros(values.shape)
         y[batch.steps[0]] = reranking.standardize(values, batch) * roots
 
         def at(steps: Integers) -> CellBlocks:
             rank = partial(reranking.standardize, batch=replace(batch, steps=[steps]))
-            return self.record.blocks.map(rank, len(steps))
+            return self.standardized.blocks.map(rank, len(steps))
 
         return RankedSteps(y, at, weights, copies.astype(float))
 
@@ -223,11 +223,11 @@ class Resampler:
         options = self.selection.options
         margin = MarginScale.named(options.margins, options.tail_index)
         drawn = [among[row[among] > 0] for row in copies]
-        return reranking.Batch(copies, drawn, self.record.groups, margin)
+        return reranking.Batch(copies, drawn, self.standardized.groups, margin)
 
     def _radii(self, batch: reranking.Batch) -> list[Doubles]:
         measure = partial(reranking.radii, batch=batch, norm=self.selection.options.norm)
-        radii = self.record.blocks.sum("", measure).bounds(1.0)[0]
+        radii = self.standardized.blocks.sum("", measure).bounds(1.0)[0]
         return np.split(radii, np.cumsum(batch.sizes)[:-1])
 
 

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,21 +12,18 @@ from numpy.typing import NDArray
 
 from xextremes import _results
 from xextremes._blocks import staging
+from xextremes._checks import events as cautions
 from xextremes._clustering.classify import on_cells_of_fit
 from xextremes._common.arguments import Data
 from xextremes._common.arrays import Doubles, Flags, Integers
 from xextremes._common.attributes import attribute
-from xextremes._common.caching import cached_property
 from xextremes._common.report import AssumptionWarning, DataWarning, warn
-from xextremes._events import cautions
-from xextremes._events.compound import combined
+from xextremes._common.threads import cached_property
 from xextremes._events.selection import Selector
 from xextremes._events.spectral import find_events
-from xextremes._events.staged import stage
-from xextremes._inputs.options import Options
-from xextremes._inputs.other import read_on_cells, unit_conflicts
-from xextremes._inputs.source import Input, read_input
-from xextremes._inputs.weights import resolve_weights
+from xextremes._read import read_input, read_on_cells, unit_conflicts, with_options
+from xextremes._record.options import Options
+from xextremes._record.record import Record
 from xextremes._results.storable import warn_of_illegal_names
 from xextremes._time.clock import Clock
 from xextremes._time.dates import hour_numbers, month_numbers
@@ -41,14 +36,14 @@ _MAX_IN_OTHER_MONTHS = 0.1  # share of the steps
 class Sample:
     """One sample, with its steps that have data, that exceed the threshold, and that are events."""
 
-    source: Input
+    record: Record
     present: Flags
     selected: Integers
     events: Integers
 
     @property
     def clock(self) -> Clock:
-        return self.source.clock
+        return self.record.clock
 
     @cached_property
     def months(self) -> Integers:
@@ -57,7 +52,7 @@ class Sample:
         return month_numbers(self.clock.dates)
 
 
-def read_samples(data: Data, other: Data, options: Options, fit: xr.Dataset | None) -> list[Input]:
+def read_samples(data: Data, other: Data, options: Options, fit: xr.Dataset | None) -> list[Record]:
     """Read both samples, with the variables and the order of cells of the fit, or of the data."""
     dims = options.dim
     if not isinstance(other, Data):
@@ -75,53 +70,54 @@ def read_samples(data: Data, other: Data, options: Options, fit: xr.Dataset | No
         first = on_cells_of_fit(data, fit, replace(options, dim=tuple(sample_dims(data)) or None))
     warn_of_illegal_names([*first.names, *first.cell_coords()])
     second = read_on_cells(other, first.cells, "the other sample", "the data", sample_dims(other))
-    return [first, second]
+    return [with_options(first, options), with_options(second, options, {})]
 
 
-def find_both(
-    sources: Sequence[Input], options: Options, pooled: bool
-) -> tuple[xr.Dataset, list[Sample]]:
+def find_both(records: Sequence[Record], pooled: bool) -> tuple[xr.Dataset, list[Sample]]:
     """Return the events of the first sample and then of the second, ranked together or alone."""
-    _check_spacing([source.clock for source in sources])
-    plain = replace(options, weights=_common_weights(sources, options), decluster=None)
+    _check_spacing([record.clock for record in records])
+    options, weights = records[0].options, _common_weights(records)
     if pooled:
-        _check_units(sources)
+        _check_units(records)
         joined = _joined(
-            sources, group_labels(sources, options.groupby) if options.groupby else None
+            records, group_labels(records, options.groupby) if options.groupby else None
         )
-        both = find_events(joined, replace(plain, groupby=options.groupby and _GROUP))
-        spec, n = both.spec, sources[0].n_steps
+        plain = replace(options, decluster=None, groupby=options.groupby and _GROUP)
+        both = find_events(with_options(joined, plain, weights))
+        spec, n = both.spec, records[0].n_steps
         present = np.split(both.present, [n])
         steps = [both.steps[both.steps < n], both.steps[both.steps >= n] - n]
     else:
-        each = [find_events(source, plain) for source in sources]
+        each = [
+            find_events(record.changed(weights=weights).but(decluster=None)) for record in records
+        ]
         spec = _concatenated([events.spec for events in each])
         present, steps = [events.present for events in each], [events.steps for events in each]
 
     radii = np.split(spec["radius"].values, [len(steps[0])])
-    kept = list(map(partial(_peaks, options=options), sources, radii, steps, present))
+    kept = list(map(_peaks, records, radii, steps, present))
     if options.decluster is not None:
         spec = spec.isel(event=np.r_[kept[0], len(steps[0]) + kept[1]])
-    samples = list(map(Sample, sources, present, steps, map(np.take, steps, kept)))
+    samples = list(map(Sample, records, present, steps, map(np.take, steps, kept)))
     if all(sample.clock.dates is not None for sample in samples):
         _check_seasons(samples)
         _check_overlap(*samples)
     return spec, samples
 
 
-def _peaks(
-    source: Input, radius: Doubles, steps: Integers, present: Flags, options: Options
-) -> Integers:
+def _peaks(record: Record, radius: Doubles, steps: Integers, present: Flags) -> Integers:
     """Return which of a sample's selected steps remain after declustering."""
-    selector = Selector.of(source, options)
+    selector = Selector.of(record)
     kept, cut = selector.select(radius, steps, None)
-    cautions.warn_about_runs(selector.run_variables(radius, steps, cut), present.sum(), options)
+    cautions.warn_about_runs(
+        selector.run_variables(radius, steps, cut), present.sum(), record.options
+    )
     return kept
 
 
-def joint_selector(samples: Sequence[Sample], options: Options) -> Selector:
+def joint_selector(samples: Sequence[Sample]) -> Selector:
     """Return a selector for the concatenated steps of both samples. No run spans the two."""
-    left, right = (Selector.of(sample.source, options) for sample in samples)
+    left, right = (Selector.of(sample.record) for sample in samples)
     if left.runs is None or right.runs is None:
         return left
     (first, first_times, gap), (second, second_times, _) = left.runs, right.runs
@@ -130,9 +126,9 @@ def joint_selector(samples: Sequence[Sample], options: Options) -> Selector:
     return replace(left, runs=(clock, np.r_[first_times, second_times], gap))
 
 
-def group_labels(sources: Sequence[Input], groupby: str) -> NDArray:
+def group_labels(records: Sequence[Record], groupby: str) -> NDArray:
     """Return the group of each step of both samples."""
-    first, second = sources
+    first, second = records
     return np.r_[first.group_labels(groupby), second.group_labels(groupby, "the other sample")]
 
 
@@ -164,9 +160,9 @@ def _check_overlap(first: Sample, second: Sample) -> None:
     hours, other_hours = hour_numbers(first.clock.dates), hour_numbers(second.clock.dates)
     if not len(shared := first.events[np.isin(hours[first.events], other_hours[second.present])]):
         return
-    event = _values_at(first.source, shared[0], first.source)
+    event = _values_at(first.record, shared[0], first.record)
     for step in np.flatnonzero(other_hours == hours[shared[0]]):
-        if event.equals(_values_at(second.source, int(step), first.source)):
+        if event.equals(_values_at(second.record, int(step), first.record)):
             warn(
                 f"the samples overlap: {len(shared):,} of the data's events have dates in both, "
                 "and the first has the same values, which hides change; select separate periods",
@@ -175,17 +171,17 @@ def _check_overlap(first: Sample, second: Sample) -> None:
             return
 
 
-def _values_at(source: Input, step: int, like: Input) -> xr.Variable:
+def _values_at(record: Record, step: int, like: Record) -> xr.Variable:
     """Return one step of the first variable, with the dimensions in the order of ``like``."""
+    record, like = record.uncombined, like.uncombined
     name = like.names[0]
-    values = source.data.variables[name].isel(source.positions(step))
+    values = record.data.variables[name].isel(record.positions(step))
     return values.transpose(*like.cell_dims(name)).compute()
 
 
-def _common_weights(sources: Sequence[Input], options: Options) -> dict[Any, Any] | None:
+def _common_weights(records: Sequence[Record]) -> Mapping[str, xr.Variable]:
     """Return the weights of the cells, with 0 for those that only one sample can use."""
-    weights = resolve_weights(options.weights, combined(sources[0], options))
-    first, second = (_usable(source, options) for source in sources)
+    weights, (first, second) = records[0].weights, map(_usable, records)
     both = {name: first[name] & second[name] for name in first}
     counts = [sum(int(mask.sum()) for mask in masks.values()) for masks in (first, second, both)]
     if counts[2] < 2:
@@ -195,43 +191,46 @@ def _common_weights(sources: Sequence[Input], options: Options) -> dict[Any, Any
         )
     if counts[2] < max(counts):
         weights = {name: mask * weights.get(name, 1.0) for name, mask in both.items()}
-    return {name: xr.DataArray(weight) for name, weight in weights.items()} or None
+    return weights
 
 
-def _usable(source: Input, options: Options) -> dict[str, xr.Variable]:
+def _usable(record: Record) -> dict[str, xr.Variable]:
     """Return, for each variable, the cells that a fit to this sample would not mask."""
-    with stage(source, options, {}, keeps=1) as staged:
-        y = staged.standardized(np.arange(1), missing=0.0)
+    with record.changed(weights={}).blocks(keeps=1) as blocks:
+        y = blocks.standardized(np.arange(1), missing=0.0)
         usable = y.cells.split(~np.isnan(y.matrix("Masks")[0]))
     return {name: xr.Variable(y.cells.grid[name].dims, mask) for name, mask in usable.items()}
 
 
-def joint_input(sources: Sequence[Input], options: Options, pooled: bool) -> tuple[Input, Options]:
-    """Return both samples as one input, with options that rank it as `find_both` does."""
-    groups = np.zeros(sum(source.n_steps for source in sources), np.int64)
+def joint_input(records: Sequence[Record], pooled: bool) -> Record:
+    """Return both samples as one record, with options that rank it as `find_both` does."""
+    options = records[0].options
+    groups = np.zeros(sum(record.n_steps for record in records), np.int64)
     if options.groupby:
-        groups = 2 * pd.factorize(group_labels(sources, options.groupby))[0]
-    groups[sources[0].n_steps :] += not pooled
+        groups = 2 * pd.factorize(group_labels(records, options.groupby))[0]
+    groups[records[0].n_steps :] += not pooled
     options = replace(options, groupby=_GROUP, min_coverage=0)
-    return combined(_joined(sources, groups), options), options
+    return with_options(_joined(records, groups), options, {})
 
 
-def _check_units(sources: Sequence[Input]) -> None:
-    for conflict in unit_conflicts(sources[0], sources[1], "the data", "the other sample"):
+def _check_units(records: Sequence[Record]) -> None:
+    first, second = (record.uncombined for record in records)
+    for conflict in unit_conflicts(first, second, "the data", "the other sample"):
         warn(
             f'{conflict}; values are pooled as they are, so convert one, or give ranks="own"',
             DataWarning,
         )
 
 
-def _joined(sources: Sequence[Input], groups: NDArray | None) -> Input:
+def _joined(records: Sequence[Record], groups: NDArray | None) -> Record:
     """Concatenate the steps of both samples, without their times, since calendars may differ."""
-    first, variables = sources[0], {}
+    records = [record.uncombined for record in records]
+    first, variables = records[0], {}
     for name in first.names:
-        both, cells = [source.data.variables[name] for source in sources], first.cell_dims(name)
+        both, cells = [record.data.variables[name] for record in records], first.cell_dims(name)
         arrays = [
-            staging.readable(variable).transpose(*source.dims, *cells).data
-            for variable, source in zip(both, sources, strict=True)
+            staging.readable(variable).transpose(*record.dims, *cells).data
+            for variable, record in zip(both, records, strict=True)
         ]
         shape = [first.data.sizes[dim] for dim in cells]
         if {array.dtype.name for array in arrays} == {"float32", "float64"}:
@@ -243,7 +242,7 @@ def _joined(sources: Sequence[Input], groups: NDArray | None) -> Input:
     coords = first.cell_coords()
     if groups is not None:
         coords[_GROUP] = xr.Variable(_STEP, groups)
-    return Input(xr.Dataset(variables, coords), first.names, (_STEP,))
+    return Record(xr.Dataset(variables, coords), first.names, (_STEP,))
 
 
 def _concatenated(specs: Sequence[xr.Dataset]) -> xr.Dataset:

@@ -22,8 +22,8 @@ from xextremes._events.angles import Angles, check_plan
 from xextremes._events.geometry import Sketch
 from xextremes._events.selection import Selector
 from xextremes._events.spectral import find_events, planned_events
-from xextremes._events.staged import read_data
-from xextremes._inputs.options import SensitivityKeywords, parse_options
+from xextremes._read import read
+from xextremes._record.options import SensitivityKeywords, parse_options
 
 
 def sensitivity(
@@ -37,10 +37,10 @@ def sensitivity(
     if keywords.get("quantile") is None:
         base = min(asked, key=lambda quantile: abs(quantile - usual))
     every = sorted({base, *asked})
-    source = read_data(data, options)
-    selector = Selector.of(source, options)
-    check_plan(source, replace(options, quantile=every[0]), k, method.check_size)
-    events = find_events(source, replace(options, quantile=every[0], decluster=None))
+    record = read(data, options)
+    selector = Selector.of(record)
+    check_plan(record.but(quantile=every[0]), k, method.check_size)
+    events = find_events(record.but(quantile=every[0], decluster=None))
 
     radius, n = events.spec["radius"].values, int(events.spec.attrs["n_steps"])
     kept, cuts = {}, {}
@@ -55,7 +55,7 @@ def sensitivity(
     needed = np.unique(np.concatenate(list(kept.values())))
     angles = Angles(events.spec.isel(event=needed), options.progress, k)
     if method.search == "stable":
-        with ranked_steps(source, options, events.spec) as steps:
+        with ranked_steps(record, events.spec) as steps:
             solutions = []
             for at in kept.values():
                 part = Angles(events.spec.isel(event=at), options.progress, k)

@@ -24,8 +24,8 @@ from xextremes._events.angles import Angles, check_plan
 from xextremes._events.geometry import Geometry
 from xextremes._events.selection import Selector
 from xextremes._events.spectral import find_events, planned_events
-from xextremes._events.staged import read_data
-from xextremes._inputs.options import Options, parse_options
+from xextremes._read import read
+from xextremes._record.options import Options, parse_options
 
 
 def significance(
@@ -35,14 +35,14 @@ def significance(
     k = cluster_count("k", k)
     n_resamples = whole_number("n_resamples", n_resamples, most=MAX_RESAMPLES)
     options = parse_options(keywords)
-    source = read_data(data, options)
-    selector = Selector.of(source, options)
-    check_plan(source, options, k, method.check_size)
-    events = find_events(source, options)
+    record = read(data, options)
+    selector = Selector.of(record)
+    check_plan(record, k, method.check_size)
+    events = find_events(record)
     angles = Angles(events.spec, options.progress, k)
     spec, observed = angles.spec, solve_each_k(angles, method, [k])[k].objective
 
-    record = standardize_record(source, options, events)
+    standardized = standardize_record(record, events)
     if k >= (n_cells := spec.attrs["n_cells"]):
         warn(
             f"k={k} gives each of the {n_cells} cells a cluster of its own, which is the best "
@@ -50,8 +50,10 @@ def significance(
             AssumptionWarning,
         )
     null = np.zeros(n_resamples)  # It stays 0 for a copy with k directions or fewer.
-    weights = cell_weights(spec, source.cells)
-    copies = _shifted(record, selector, options, angles.n_events, k, n_resamples, method, weights)
+    weights = cell_weights(spec, record.cells)
+    copies = _shifted(
+        standardized, selector, options, angles.n_events, k, n_resamples, method, weights
+    )
     with progress_bar("Resampling", options.progress) as report:
         for index, copy in enumerate(copies):
             if len(copy) > k and copy.count_directions(k) == k:
@@ -70,7 +72,7 @@ def significance(
 
 
 def _shifted(
-    record: StandardizedRecord,
+    standardized: StandardizedRecord,
     selector: Selector,
     options: Options,
     n_events: int,
@@ -80,14 +82,19 @@ def _shifted(
     weights: Doubles,
 ) -> Iterator[Geometry | Points]:
     """Yield the events of each shifted copy. A batch takes a pass for radii and one for angles."""
-    rng, blocks = np.random.default_rng(method.seed), record.blocks
+    rng, blocks = np.random.default_rng(method.seed), standardized.blocks
     keys = [rng.integers(2**64, size=y.shape[1:], dtype=np.uint64) for y in blocks.arrays]
-    m = planned_events(options, len(record.steps))
-    for batch in record.batches(count, n_events):
-        measure = partial(shifts.radii, groups=record.groups, resamples=batch, norm=options.norm)
-        radii = blocks.sum("", measure, keys).bounds(1.0)[0][:, record.steps]
-        steps = [record.steps[selector.select(radius, record.steps, m)[0]] for radius in radii]
-        rows = partial(shifts.events, groups=record.groups, resamples=batch, steps=steps)
+    m = planned_events(options, len(standardized.steps))
+    for batch in standardized.batches(count, n_events):
+        measure = partial(
+            shifts.radii, groups=standardized.groups, resamples=batch, norm=options.norm
+        )
+        radii = blocks.sum("", measure, keys).bounds(1.0)[0][:, standardized.steps]
+        steps = [
+            standardized.steps[selector.select(radius, standardized.steps, m)[0]]
+            for radius in radii
+        ]
+        rows = partial(shifts.events, groups=standardized.groups, resamples=batch, steps=steps)
         if method.is_cosine:
             for events, _ in geometries(blocks, rows, keys, list(map(len, steps)), k):
                 yield events

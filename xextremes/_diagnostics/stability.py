@@ -31,12 +31,12 @@ from xextremes._common.report import AssumptionWarning, UsageWarning, progress_b
 from xextremes._diagnostics.resampler import Resampler, StandardizedRecord, standardize_record
 from xextremes._diagnostics.resampling.refits import Refit, draw_blocks, matched, refit
 from xextremes._events.angles import Angles, check_plan
-from xextremes._events.blocks import CellBlocks
 from xextremes._events.geometry import Geometry, nearest
 from xextremes._events.spectral import find_events
-from xextremes._events.staged import read_data
 from xextremes._grid.cells import Cells
-from xextremes._inputs.options import parse_options, true_or_false
+from xextremes._read import read
+from xextremes._record.blocks import CellBlocks
+from xextremes._record.options import parse_options, true_or_false
 from xextremes._time.blocks import read_block, resampling_blocks
 
 _MIN_BLOCKS = 10
@@ -66,17 +66,17 @@ def stability(
             "out the reference",
             UsageWarning,
         )
-    source = read_data(data, options)
+    record = read(data, options)
     # A block bootstrap estimates a variance best with blocks of about the cube root of the steps.
-    default = np.count_nonzero(source.clock.members == 0) ** (1 / 3)
-    length, block_name = read_block(source, block, default)
-    check_plan(source, options, k, method.check_size)
+    default = np.count_nonzero(record.clock.members == 0) ** (1 / 3)
+    length, block_name = read_block(record, block, default)
+    check_plan(record, k, method.check_size)
 
-    events = find_events(source, options)
-    time_block = resampling_blocks(source.clock, length, events.steps)
+    events = find_events(record)
+    time_block = resampling_blocks(record.clock, length, events.steps)
     _check_blocks(len(np.unique(time_block[events.steps])), block_name)
     angles = Angles(events.spec, options.progress, k)
-    base = find_clusters(source, options, angles, events.steps, k, method)
+    base = find_clusters(record, angles, events.steps, k, method)
     fit = as_fit(angles, base, {**method.attrs(), "init": "none"})
 
     counts = draw_blocks(time_block.max() + 1, n_resamples, method.seed)
@@ -86,17 +86,19 @@ def stability(
     with progress_bar("Resampling", options.progress) as report:
         plan = _Bootstrap(fit, events.steps, time_block, counts, solve, quantiles, report)
         if base.prototypes is not None:  # Like k, the decision of the guard is held fixed.
-            weights = cell_weights(events.spec, source.cells)
+            weights = cell_weights(events.spec, record.cells)
             if rerank:
-                resampler = Resampler.of(source, options, events, time_block)
+                resampler = Resampler.of(record, events, time_block)
                 resamples = _reranked(resampler, counts, weights)
             else:
-                record = standardize_record(source, options, events)
-                resamples = _reweighted(record, counts[time_block].T, weights, angles, events.steps)
+                standardized = standardize_record(record, events)
+                resamples = _reweighted(
+                    standardized, counts[time_block].T, weights, angles, events.steps
+                )
             refits, limits = plan.with_all_steps(resamples, base.prototypes, method.seed)
         elif not method.is_cosine:
             if rerank:
-                resampler = Resampler.of(source, options, events, time_block)
+                resampler = Resampler.of(record, events, time_block)
                 batches = resampler.resample(counts, resampler.candidates())
                 drawn = (
                     d for b in batches for d in zip(b.matrices(), b.steps, b.copies, strict=True)
@@ -105,10 +107,10 @@ def stability(
                 y, at = angles.blocks.matrix("Angles"), events.steps
                 copies = counts[time_block[at]].T.astype(float)
                 drawn = ((y[row > 0], at[row > 0], row[row > 0]) for row in copies)
-            weights = cell_weights(events.spec, source.cells)
+            weights = cell_weights(events.spec, record.cells)
             refits, limits = plan.with_dissimilarity(drawn, method, base.on_cells(angles), weights)
         elif rerank:
-            refits, limits = plan.with_new_ranks(Resampler.of(source, options, events, time_block))
+            refits, limits = plan.with_new_ranks(Resampler.of(record, events, time_block))
         else:
             refits, limits = plan.with_fixed_ranks(angles, base.solution)
     attrs = {
@@ -127,7 +129,7 @@ def _reranked(
     resampler: Resampler, counts: NDArray[np.uint8], weights: Doubles
 ) -> Iterator[Resample]:
     """Yield the resamples for a stable search, each with its own ranks and events."""
-    sample = resampler.record.sample(weights)
+    sample = resampler.standardized.sample(weights)
     for batch in resampler.resample(counts, resampler.candidates()):
         lengths = np.split(batch.y.norms(2), np.cumsum(list(map(len, batch.steps)))[:-1])
         for copies, events, length in zip(batch.batch.copies, batch.steps, lengths, strict=True):
@@ -135,18 +137,18 @@ def _reranked(
 
 
 def _reweighted(
-    record: StandardizedRecord,
+    standardized: StandardizedRecord,
     copies: NDArray[np.uint8],
     weights: Doubles,
     angles: Angles,
     events: Integers,
 ) -> Iterator[Resample]:
     """Yield the resamples for a stable search, with the ranks and the events of the fit."""
-    values, roots = record.sample(weights)
+    values, roots = standardized.sample(weights)
     y, lengths = np.nan_to_num(values) * roots, angles.event_lengths * angles.spec["radius"].values
 
     def at(steps: Integers) -> CellBlocks:
-        return record.blocks.map(partial(_rows_at, steps), len(steps))
+        return standardized.blocks.map(partial(_rows_at, steps), len(steps))
 
     for row in copies:
         drawn = row[events] > 0
@@ -188,7 +190,7 @@ class _Bootstrap:
 
     def with_new_ranks(self, resampler: Resampler) -> tuple[list[Refit], Doubles]:
         """Rank, select and cluster each resample in the same way as the data."""
-        blocks, k = resampler.record.blocks, self.fit.sizes["cluster"]
+        blocks, k = resampler.standardized.blocks, self.fit.sizes["cluster"]
         base = [field.pack(self.fit.variables, ["cluster"]) for field in blocks.fields]
         labels = self._labels()
         attempts: list[Refit | None] = []

@@ -12,19 +12,19 @@ import xarray as xr
 
 from xextremes import _results
 from xextremes._blocks import staging
-from xextremes._blocks.engine import Engine
+from xextremes._blocks.engine import Array, Engine
 from xextremes._common.arguments import Data
 from xextremes._common.arrays import Doubles
-from xextremes._common.caching import cached_property
+from xextremes._common.threads import cached_property
 from xextremes._events import geometry
-from xextremes._events.blocks import CellBlocks, weighted_rows
 from xextremes._events.geometry import Geometry, sketch
 from xextremes._events.spectral import find_events, planned_events
-from xextremes._events.staged import read_data
 from xextremes._grid.cells import Cells, restore_fields, split_fields
-from xextremes._inputs.options import Options, check_option_names, parse_options
-from xextremes._inputs.source import Input
 from xextremes._ranks.block import radius_sums
+from xextremes._read import read
+from xextremes._record.blocks import CellBlocks, weighted_rows
+from xextremes._record.options import check_option_names, parse_options
+from xextremes._record.record import Record
 
 _MAX_EXACT_EVENTS, _MAX_EXACT_CELLS = 2048, 512  # Above both, the search uses a sketch.
 _PANEL = 2**23  # inner products that one task computes
@@ -49,19 +49,18 @@ def angles_of(
             )
         return Angles(spec, parse_options(keywords).progress, k)
     options = parse_options(keywords)
-    source = read_data(data, options)
-    check_plan(source, options, k, check_size)
-    return Angles(find_events(source, options).spec, options.progress, k)
+    record = read(data, options)
+    check_plan(record, k, check_size)
+    return Angles(find_events(record).spec, options.progress, k)
 
 
-def check_plan(
-    source: Input, options: Options, k: int, check_size: SizeCheck | None = None
-) -> None:
+def check_plan(record: Record, k: int, check_size: SizeCheck | None = None) -> None:
     """Check, before any ranking, that there will be at least k events, and not too many."""
-    if (m := planned_events(options, source.n_steps)) is not None:
+    options = record.options
+    if (m := planned_events(options, record.n_steps)) is not None:
         geometry.check_count(k, m)
     if check_size is not None:
-        check_size(m if m and not options.decluster else 1, source.n_cells)
+        check_size(m if m and not options.decluster else 1, record.n_cells)
 
 
 def needs_sketch(m: int, d: int) -> bool:
@@ -81,7 +80,7 @@ class Angles:
                 "this result has no angles left, or no event dimension; keep at least one "
                 "variable, cell and event, and select events with a list or a slice"
             )
-        self._source = Input(spec, names, ("event",))
+        self._source = Record(spec, names, ("event",))
         self.fields = split_fields(spec.variables, names, ["event"])
         self._packed = [field.pack(spec.variables, ["event"]) for field in self.fields]
         self._weights = [field.pack_weights(_results.weights(spec)) for field in self.fields]
@@ -155,7 +154,7 @@ class Angles:
         return sum(rest, first).bounds(1.0)[0]
 
     def label(
-        self, parts: Sequence[Any], lead: tuple[str, ...], role: str
+        self, parts: Sequence[Array], lead: tuple[str, ...], role: str
     ) -> dict[str, xr.Variable]:
         """Put each field's (*lead, *cells) array back on the input's grid."""
         return restore_fields(self.fields, parts, lead, role, self.spec.variables)

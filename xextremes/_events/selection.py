@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xextremes._common.arrays import Doubles, Integers
-from xextremes._inputs.options import Options
-from xextremes._inputs.source import Input
+from xextremes._record.record import Record
 from xextremes._time.clock import Clock
 
 TIE = 1e-11  # Radii within this relative distance differ only by the order of summation.
@@ -82,12 +81,13 @@ class Selector:
     runs: tuple[Clock, Doubles, float] | None
 
     @classmethod
-    def of(cls, source: Input, options: Options, cut: Cut | None = None) -> Selector:
-        """Return the selector for these options, or for the ``cut`` of an earlier result."""
+    def of(cls, record: Record, cut: Cut | None = None) -> Selector:
+        """Return the selector for the record's options, or for the ``cut`` of an earlier result."""
+        options = record.options
         cut = cut or Cut(options.threshold or 0.0)
         if options.decluster is None:
             return cls(cut, None)
-        return cls(cut, (source.clock, *source.clock.measure("decluster", options.decluster)))
+        return cls(cut, (record.clock, *record.clock.measure("decluster", options.decluster)))
 
     def select(self, radius: Doubles, steps: Integers, m: int | None) -> tuple[Integers, Cut]:
         """Return the events' positions among ``steps``, and the cut. Without m, it is fixed."""

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,16 +12,16 @@ import xarray as xr
 
 from xextremes import _results
 from xextremes._blocks import staging
+from xextremes._blocks.engine import Delayed
+from xextremes._checks.events import check_events
 from xextremes._common.arrays import Doubles, Flags, Integers
-from xextremes._events import cautions, selection
-from xextremes._events.compound import combined
+from xextremes._events import selection
 from xextremes._events.selection import Selector
-from xextremes._events.staged import StagedInput, stage
 from xextremes._grid.cells import restore_fields
-from xextremes._inputs.options import Options
-from xextremes._inputs.source import Input
-from xextremes._inputs.weights import resolve_weights
 from xextremes._ranks.block import RadiusSums, bound_radii, exact_radii
+from xextremes._record.blocks import RecordBlocks
+from xextremes._record.options import Options
+from xextremes._record.record import Record
 from xextremes._time.dates import month_numbers
 
 _MANY_CELLS = 100
@@ -37,44 +36,34 @@ class Events:
     present: Flags
 
 
-@dataclass(frozen=True)
-class EarlierCut:
-    """The cut and the scaled weights of an earlier result, to apply to new data."""
-
-    cut: selection.Cut
-    weights: Mapping[str, xr.Variable]
-
-
 def planned_events(options: Options, n: int) -> int | None:
     """Return how many of n steps will be selected, or None if a threshold decides."""
     return options.n_events if options.quantile is None else selection.count(options.quantile, n)
 
 
-def find_events(source: Input, options: Options, fixed: EarlierCut | None = None) -> Events:
-    """Select the events.
+def find_events(record: Record, fixed: selection.Cut | None = None) -> Events:
+    """Select the events, or apply the ``fixed`` cut of an earlier result with its scaled weights.
 
     The first pass ranks only the largest values of each cell, which gives bounds on every radius.
     The second pass computes exact ranks for the steps that these bounds cannot rule out.
     """
-    source = combined(source, options)
-    weights = resolve_weights(options.weights, source) if fixed is None else fixed.weights
-    coords = source.cell_coords()
-    _results.check_free([*source.names, *coords, *source.event_coords(np.arange(0))])
-    check_cells(source.n_cells, source.n_cells, options)
-    selector = Selector.of(source, options, None if fixed is None else fixed.cut)
+    options, coords = record.options, record.cell_coords()
+    _results.check_free([*record.names, *coords, *record.event_coords(np.arange(0))])
+    check_cells(record.n_cells, record.n_cells, options)
+    selector = Selector.of(record, fixed)
 
-    expected = planned_events(options, source.n_steps) or source.n_steps // 20
-    keeps = source.n_steps if options.threshold == 0 else expected
-    with stage(source, options, weights, keeps=keeps) as staged:
+    expected = planned_events(options, record.n_steps) or record.n_steps // 20
+    keeps = record.n_steps if options.threshold == 0 else expected
+    with record.blocks(keeps) as blocks:
         # A small share may need a second attempt, which is cheap only for data in memory.
-        small_share = not staged.values.engine.lazy and source.n_cells >= _MANY_CELLS
-        tasks = partial(first_pass, staged, options.norm, expected)
-        sums = staged.values.sum_and_check("Ranking", tasks(small_share))
+        small_share = not blocks.engine.lazy and record.n_cells >= _MANY_CELLS
+        tasks = partial(_bounding_tasks, blocks, options.norm, expected)
+        sums = blocks.first_pass("Ranking", tasks(small_share))
         if fixed is None:
-            check_cells(sums.cells, source.n_cells, options)
+            check_cells(sums.cells, record.n_cells, options)
         unit = sums.weight / sums.cells if fixed is None else 1.0
-        steps, m = _candidates(staged, sums, unit, options, tasks if small_share else None)
-        y = staged.standardized(steps, missing=0.0).hold("Ranking events")
+        steps, m = _candidates(blocks, sums, unit, options, tasks if small_share else None)
+        y = blocks.standardized(steps, missing=0.0).hold("Ranking events")
     radius = y.norms(options.norm, unit)
     kept, cut = selector.select(radius, steps, m)
     if not len(kept) and fixed is None:
@@ -83,30 +72,35 @@ def find_events(source: Input, options: Options, fixed: EarlierCut | None = None
             f"{sums.bounds(unit)[1].max():.4g}; lower it, or give a quantile"
         )
     runs = selector.run_variables(radius, steps, cut)
-    cautions.warn_about_events(sums, unit, options)
-    if fixed is None:
-        cautions.warn_about_threshold(len(kept), sums.present.sum(), options)
-    cautions.warn_about_runs(runs, sums.present.sum(), options)
-    cautions.warn_about_reference(source, staged.rankings[0], steps, radius, cut, options)
-    if fixed is None:
-        cautions.warn_about_trend(source, steps[kept], sums.present, options)
+    check_events(
+        record,
+        sums,
+        unit,
+        blocks.rankings[0],
+        steps,
+        radius,
+        kept,
+        cut.threshold,
+        runs,
+        fixed is None,
+    )
 
     lazy = y.map(partial(_angles, kept=kept, radius=radius[kept]), len(kept))
     angles = staging.deliver("Angles", lazy.arrays, y.engine)
-    for name, weight in weights.items():
+    for name, weight in record.weights.items():
         scaled = _results.gridded(name, "weight", weight.dims, weight.values / unit, weight)
         key = "_".join([*name.split(), "weight"])  # CF lists coordinates with spaces between.
         _results.check_free([key], coords)
         coords[key] = scaled
     spec = _results.build(
         "spectral",
-        restore_fields(y.fields, angles, ("event",), "angle", source.data.variables),
+        restore_fields(y.fields, angles, ("event",), "angle", record.data.variables),
         {"radius": radius[kept], **runs, "threshold": cut.threshold},
-        source.event_coords(steps[kept]) | coords,
+        record.event_coords(steps[kept]) | coords,
         {
-            **source.attrs(),
+            **record.attrs(),
             **options.attrs(),
-            **_months_attribute(source, sums.present),
+            **_months_attribute(record, sums.present),
             "n_steps": int(sums.present.sum()),
             "n_cells": int(sums.cells),
             "tie_share": cut.tie_share,
@@ -115,13 +109,15 @@ def find_events(source: Input, options: Options, fixed: EarlierCut | None = None
     return Events(spec, steps[kept], sums.present)
 
 
-def first_pass(staged: StagedInput, norm: float, m: int, small_share: bool = False) -> list[Any]:
+def _bounding_tasks(
+    blocks: RecordBlocks, norm: float, m: int, small_share: bool = False
+) -> list[Delayed]:
     """Return the tasks that bound the radii tightly enough to find about m events.
 
     They rank a share of each cell's values, which affects only the speed. A ``small_share`` is
     enough unless nearly all cells are extreme at the same steps.
     """
-    (values, _, reference), ranking = staged.operands[0], staged.rankings[0]
+    (values, _, reference), ranking = blocks.operands[0], blocks.rankings[0]
     n, shortest = len(values), len(values if reference is None else reference)
     if ranking.groups is not None:
         shortest = np.bincount(ranking.ranked_against_groups).min()
@@ -130,15 +126,15 @@ def first_pass(staged: StagedInput, norm: float, m: int, small_share: bool = Fal
         share = max(0.3, 3 * m / n, 1000 / shortest) * (1 if small_share else 2)
     else:
         share = max(0.03, 0.6 * m / n, 300 / shortest) * (1 if small_share else 3)
-    return staged.tasks(bound_radii, norm=norm, share=min(1.0, share))
+    return blocks.ranking_tasks(bound_radii, norm=norm, share=min(1.0, share))
 
 
 def _candidates(
-    staged: StagedInput,
+    blocks: RecordBlocks,
     sums: RadiusSums,
     unit: float,
     options: Options,
-    retry: Callable[[], list[Any]] | None,
+    retry: Callable[[], list[Delayed]] | None,
 ) -> tuple[Integers, int | None]:
     """Return steps that include every event, and the events' number unless a threshold decides.
 
@@ -158,22 +154,22 @@ def _candidates(
         return steps[upper >= floor * (1 - 4 * selection.TIE)], m or int((lower >= floor).sum())
 
     steps, n_certain = possible(lower[steps], upper[steps])
-    runner = staged.values.engine
+    runner = blocks.engine
     if retry and len(steps) > 2 * n_certain + 64:
         lower, upper = runner.sum("Ranking further", retry()).bounds(unit)
         steps, n_certain = possible(lower[steps], upper[steps])
     # If there are too many steps to store, compute their exact radii first.
     if len(steps) > (2 if retry else 1.5) * n_certain + 64:
-        tasks = staged.tasks(exact_radii, norm=options.norm, steps=steps)
+        tasks = blocks.ranking_tasks(exact_radii, norm=options.norm, steps=steps)
         exact = runner.sum("Ranking further", tasks).bounds(unit)[0]
         steps = possible(exact, exact)[0]
     # Return at least one step, so that the masked cells are known even if nothing is extreme.
     return steps if len(steps) else upper.argmax(axis=0, keepdims=True), m
 
 
-def _months_attribute(source: Input, present: Flags) -> dict[str, str]:
+def _months_attribute(record: Record, present: Flags) -> dict[str, str]:
     """Return the attribute that lists the months with data, from the start of the season."""
-    dates = source.dates()
+    dates = record.dates()
     if dates is None or not len(dates := dates[present & ~pd.isna(dates)]):
         return {}
     months = np.unique(month_numbers(dates) % 12) + 1

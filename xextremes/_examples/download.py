@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from types import ModuleType
 
-from xextremes._common.settings import is_offline
+from xextremes._common.arguments import is_offline
 
 HOST = "https://raw.githubusercontent.com"
 _TIMEOUT = 30  # seconds without a response

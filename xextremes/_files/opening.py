@@ -18,7 +18,7 @@ from xextremes._files.changes import Fingerprint
 from xextremes._files.compressed import with_chunk_readers
 from xextremes._files.formats import Format, format_of
 from xextremes._files.paths import about
-from xextremes._inputs.variables import measured_variables
+from xextremes._record.variables import measured_variables
 from xextremes._time.axes import time_dimensions
 from xextremes._time.dates import has_time_units
 

@@ -14,9 +14,9 @@ from xextremes._common.attributes import attribute
 from xextremes._common.report import DataWarning, warn
 from xextremes._files.paths import named
 from xextremes._grid.coordinates import describes_cells
-from xextremes._inputs.columns import is_date_part_name
-from xextremes._inputs.layouts import is_lead
-from xextremes._inputs.other import unit_conflict
+from xextremes._read import unit_conflict
+from xextremes._record.layouts import is_lead
+from xextremes._record.variables import is_date_part_name
 from xextremes._time.axes import is_issue_time, is_time, time_coordinate
 
 # The attributes that name the model or the member, in CMIP, CORDEX and ACDD.

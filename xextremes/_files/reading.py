@@ -18,9 +18,10 @@ from xextremes._files.pieces import Piece
 from xextremes._files.stations import of_stations
 from xextremes._files.times import on_one_clock
 from xextremes._grid.positions import with_places
-from xextremes._inputs.missing import with_exact_zero
-from xextremes._inputs.source import Input, noting_left_out, read_input, series_among
-from xextremes._inputs.variables import classify_variables, measured_variables
+from xextremes._read import noting_left_out, read_input, series_among
+from xextremes._record.missing import with_exact_zero
+from xextremes._record.record import Record
+from xextremes._record.variables import classify_variables, measured_variables
 from xextremes._time.axes import is_time, time_dim, time_dimensions
 
 
@@ -39,7 +40,7 @@ class Wanted:
     group: str | None = None
 
 
-def read(paths: Sequence[Path], wanted: Wanted, files: ExitStack) -> Input:
+def read(paths: Sequence[Path], wanted: Wanted, files: ExitStack) -> Record:
     """Open the files, and join them into one lazy input."""
     opened = _opened(paths, wanted, files)
     chosen = _variables(opened, wanted.names)
@@ -82,7 +83,7 @@ def read(paths: Sequence[Path], wanted: Wanted, files: ExitStack) -> Input:
         for name in series_among(data, [n for n in data.data_vars if n not in chosen[path]], dims)
         if wanted.names is None and name not in whole.data.variables
     ]
-    return Input(noting_left_out(whole.data, unused), whole.names, tuple(dims))
+    return Record(noting_left_out(whole.data, unused), whole.names, tuple(dims))
 
 
 def _opened(paths: Sequence[Path], wanted: Wanted, files: ExitStack) -> dict[Path, xr.Dataset]:
@@ -236,24 +237,24 @@ def _member(path: Path, dim: Hashable, opened: Mapping[Path, xr.Dataset]) -> str
     return path.stem if len({other.stem for other in opened}) == len(opened) else str(path)
 
 
-def _piece(path: Path, source: Input) -> Piece:
+def _piece(path: Path, record: Record) -> Piece:
     """Return the variables to analyse as dask arrays, without other variables along time."""
-    data = source.data
-    timed = [name for name in data.data_vars if set(source.dims) & set(data.variables[name].dims)]
-    first = dict.fromkeys(source.dims, 0)
+    data = record.data
+    timed = [name for name in data.data_vars if set(record.dims) & set(data.variables[name].dims)]
+    first = dict.fromkeys(record.dims, 0)
     of_cells = {
         target: data.variables[target].isel(first, missing_dims="ignore")
-        for name in (*source.cell_coords(), *source.names)
+        for name in (*record.cell_coords(), *record.names)
         for key in ("bounds", "cell_measures")
         for target in referenced(data.variables[name], key)
-        if target in timed and target not in source.names
+        if target in timed and target not in record.names
     }
-    lazy = {name: opening.streamed(data.variables[name], path, name) for name in source.names}
+    lazy = {name: opening.streamed(data.variables[name], path, name) for name in record.names}
     data = data.drop_vars(timed).assign(lazy | of_cells)
     # A second time axis that the variables do not use would make the sample dimension ambiguous.
-    unused = set(data.dims) - _dims_of(data, source.names)
+    unused = set(data.dims) - _dims_of(data, record.names)
     other_times = [dim for dim in unused if time_dimensions(data, [dim])]
-    return Piece((path,), data.drop_dims(other_times), source.names)
+    return Piece((path,), data.drop_dims(other_times), record.names)
 
 
 def _with_common_grid(pieces: list[Piece], raw: xr.Dataset, along: Hashable) -> list[Piece]:

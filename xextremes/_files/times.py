@@ -19,7 +19,7 @@ from xextremes._time.dates import (
     origin_parts,
     seconds_between,
 )
-from xextremes._time.spacing import DAY, interleaved, usual_interval
+from xextremes._time.periods import DAY, interleaved, usual_interval
 
 _MONTHS_OR_YEARS_SINCE = re.compile(r"(month|year)s? +since +(\d.*)")
 

@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from xextremes import _results
 from xextremes._blocks.staging import readable
 from xextremes._common.arguments import Data, by_variable
-from xextremes._common.arrays import Doubles
+from xextremes._common.arrays import Doubles, Flags, Integers
 from xextremes._common.attributes import attribute
-from xextremes._common.caching import cached_property
+from xextremes._common.threads import cached_property
 from xextremes._grid.align import align
 from xextremes._grid.areas import areas
 from xextremes._grid.coordinates import describes_cells, names_cells
@@ -212,6 +212,14 @@ class Cells:
             where = cell_name(like, at, self._places[name])
         return where if where and len(self.names) == 1 else f"{name} {where}".strip()
 
+    def some(self, chosen: Flags, verb: str = "") -> str:
+        """Count the chosen cells and name the first, with "have" or "are" in the right form."""
+        name = self.name(np.flatnonzero(chosen)[0])
+        if chosen.sum() == 1:
+            singular = {"": "", "have": "has", "are": "is"}[verb]
+            return f"1 cell, {name}, {singular}".rstrip()
+        return f"{chosen.sum():,} cells, such as {name}, {verb}".rstrip()
+
     def as_data(
         self, values: Doubles, lead: tuple[str, ...], what: str, coords: Mapping[str, Any]
     ) -> Data:
@@ -304,3 +312,13 @@ def cells_of(
     ]
     grid = xr.Dataset(variables, dataset.coords.to_dataset().drop_vars(unwanted).coords).compute()
     return Cells(grid)
+
+
+def sample_cells(weights: Doubles, most: int) -> tuple[Integers, Doubles]:
+    """Draw at most so many cells in proportion to their weights, and reweight them."""
+    if len(usable := np.flatnonzero(weights)) <= most:
+        return usable, weights[usable]
+    # One cell from each stretch of equal weight, at a random place, so that no lattice forms.
+    places = (np.arange(most) + np.random.default_rng(0).random(most)) * weights.sum() / most
+    chosen, draws = np.unique(np.searchsorted(weights.cumsum(), places), return_counts=True)
+    return chosen, draws * weights.sum() / most

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from xextremes._common.arrays import Doubles, Flags
+from xextremes._common.arrays import Doubles, Flags, divide
 from xextremes._grid import sphere
 
 _LAND_CODES = (0, -1)  # what NEMO writes for both the longitude and the latitude of land
@@ -95,7 +95,7 @@ def _extrapolate(points: Doubles, holes: Flags) -> Doubles:
                 ]
             )
             count = np.isfinite(guesses).sum(axis=0)
-            mean = np.nansum(guesses, axis=0) / np.where(count, count, np.nan)
+            mean = divide(np.nansum(guesses, axis=0), count)
             estimates = np.where(np.isnan(estimates), mean, estimates)
         padded[:, rows, columns] = estimates
         if (unfilled := np.isnan(estimates[0])).all():

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
 from xextremes._common.arguments import Data
-from xextremes._common.caching import cached_property
+from xextremes._common.threads import cached_property
 from xextremes._grid.cells import Cells, cells_of
 from xextremes._plot import canvas, layers, overlays, scales
 

@@ -15,7 +15,7 @@ from xextremes._common.arguments import Data
 from xextremes._common.attributes import attribute
 from xextremes._grid.coordinates import describes_cells
 from xextremes._grid.lookup import entry_name, short_text
-from xextremes._inputs.variables import measured_variables
+from xextremes._record.variables import measured_variables
 from xextremes._results.checks import recounted
 from xextremes._results.kinds import Grid
 from xextremes._results.labels import positions

@@ -20,7 +20,7 @@ from xextremes._common.arrays import Doubles
 from xextremes._plot import canvas, heatmap, layers, overlays, scales, stations
 from xextremes._plot.geo import places, views
 from xextremes._plot.geo.coastlines import Rivers
-from xextremes._plot.geo.places import Geometry
+from xextremes._plot.geo.places import CellShapes
 from xextremes._plot.scales import Scale
 
 MAX_PANELS = 120
@@ -32,7 +32,7 @@ class Panel:
     """One variable at the indices ``at``, or the variables whose cells have no positions."""
 
     names: tuple[str, ...]
-    geometry: Geometry | None
+    geometry: CellShapes | None
     at: Mapping[Hashable, int]
 
 
@@ -55,7 +55,7 @@ class Plan:
         return self.entries * len(self.side_by_side)
 
     @property
-    def places(self) -> list[Geometry]:
+    def places(self) -> list[CellShapes]:
         """The distinct geometries of the panels."""
         return list(dict.fromkeys(panel.geometry for panel in self.side_by_side if panel.geometry))
 
@@ -273,7 +273,7 @@ def maps(
     return figure
 
 
-def _unplaced(geometries: Sequence[Geometry]) -> str:
+def _unplaced(geometries: Sequence[CellShapes]) -> str:
     """Return the footnote for stations that cannot be drawn."""
     count = sum(np.isnan(g.centres[0]).sum() for g in geometries if g.is_points)
     stations = "1 station is" if count == 1 else f"{count:,} stations are"
@@ -322,7 +322,7 @@ def _check_projection(projection: object, ax: canvas.ManyAxes | None, on_earth: 
         )
 
 
-def _applicable_style(style: Mapping[str, Any], geometry: Geometry, plan: Plan) -> dict[str, Any]:
+def _applicable_style(style: Mapping[str, Any], geometry: CellShapes, plan: Plan) -> dict[str, Any]:
     """Remove the keywords of the colour scale, and those meant for markers in other panels."""
     beside_stations = not geometry.is_points and any(other.is_points for other in plan.places)
     return canvas.without(style, scales.KEYWORDS + _MARKER_KEYWORDS * beside_stations)

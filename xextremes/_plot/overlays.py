@@ -17,12 +17,12 @@ from matplotlib.ticker import MaxNLocator
 from xextremes import _results
 from xextremes._common.arguments import Data, whole_number
 from xextremes._common.arrays import Doubles
-from xextremes._common.caching import cached_property
 from xextremes._common.report import UsageWarning, warn
+from xextremes._common.threads import cached_property
 from xextremes._grid.lookup import short_text
 from xextremes._plot import canvas, layers
 from xextremes._plot.geo import lines, places
-from xextremes._plot.geo.places import Geometry
+from xextremes._plot.geo.places import CellShapes
 from xextremes._plot.geo.views import Frame
 
 At = Mapping[Hashable, int]
@@ -42,7 +42,7 @@ class Overlay:
         return self.content.loaded()
 
     @cached_property
-    def places(self) -> dict[str, Geometry | None]:
+    def places(self) -> dict[str, CellShapes | None]:
         """The geometry of each variable's cells."""
         return places.locate_arrays(self.content)
 
@@ -56,7 +56,7 @@ class Overlay:
             )
         return name if name in names else names[0]
 
-    def place_for(self, name: str, under: Geometry) -> Geometry:
+    def place_for(self, name: str, under: CellShapes) -> CellShapes:
         """Return the geometry of the variable that is drawn over ``name``."""
         geometry = self.places[self.name_for(name)]
         if geometry is None or (geometry.axes is None) != (under.axes is None):
@@ -116,7 +116,7 @@ class Contours(Overlay):
     """Labelled lines, at levels that all panels share."""
 
     levels: Levels = None
-    _chosen: dict[tuple[str, Geometry], Doubles] = field(default_factory=dict)
+    _chosen: dict[tuple[str, CellShapes], Doubles] = field(default_factory=dict)
 
     @property
     def note(self) -> str:
@@ -134,7 +134,7 @@ class Contours(Overlay):
             drawn = ContourSet(ax, levels, segments, **style)
             drawn.set(gid="contours", in_layout=False, path_effects=_halo(1.7, 0.85))
 
-    def _levels(self, geometry: Geometry, array: xr.DataArray, frame: Frame) -> Doubles:
+    def _levels(self, geometry: CellShapes, array: xr.DataArray, frame: Frame) -> Doubles:
         values, seen = geometry.arrange(array), lines.in_view(geometry, frame)
         if not seen.any():
             warn(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,12 +15,12 @@ from xextremes._common.arguments import Data, by_variable, one_of
 from xextremes._common.arrays import Doubles, Flags, Integers
 from xextremes._common.attributes import attribute
 from xextremes._common.report import DataWarning, UsageWarning, warn
-from xextremes._events.staged import read_data, stage
-from xextremes._inputs.covariate import Covariate, read_covariate
-from xextremes._inputs.options import DetrendKeywords, parse_options
-from xextremes._inputs.source import DETRENDED_TO, Input, as_dataset
 from xextremes._prepare.output import as_given, like
 from xextremes._prepare.slopes import MIN_YEARS, SlopeRule, Slopes, Years, adjusted
+from xextremes._read import as_dataset, read
+from xextremes._record.covariate import Covariate, read_covariate
+from xextremes._record.options import DetrendKeywords, parse_options
+from xextremes._record.record import DETRENDED_TO, Record
 from xextremes._time.dates import month_numbers
 
 _GROUP = "xextremes_group"
@@ -34,35 +33,35 @@ def detrend(data: Data, covariate: Any, model: Any, to: Any, keywords: Mapping[s
     """Fit the slopes in one pass, and apply them lazily if the data are lazy."""
     options = parse_options(keywords, DetrendKeywords.__optional_keys__)
     series = read_covariate(covariate)
-    source = read_data(data, options)
-    models = by_variable("model", model, source.names)
+    record = read(data, options)
+    models = by_variable("model", model, record.names)
     scales = {n: one_of("model", m, ("shift", "scale")) == "scale" for n, m in models.items()}
-    if (dates := source.clock.dates) is None:
+    if (dates := record.clock.dates) is None:
         raise ValueError("detrend() needs dates; give the data a time coordinate of dates or years")
     x, months = series.on(dates), month_numbers(dates)
     target = series.value("to", to, int(months.max() // 12))
     if series.is_time:
         _warn_if_far(target, x)
-    labels = source.group_labels(options.groupby) if options.groupby else np.zeros(len(x))
+    labels = record.group_labels(options.groupby) if options.groupby else np.zeros(len(x))
     group, names = pd.factorize(labels, sort=True)
-    complete = _COMPLETE if source.clock.spans is None else _COMPLETE_EPISODES
+    complete = _COMPLETE if record.clock.spans is None else _COMPLETE_EPISODES
     rule = SlopeRule(_years(months, x, group), complete, options.min_coverage)
-    cells = source.cells
+    cells = record.cells
     is_scaled = cells.spread({name: xr.Variable((), flag) for name, flag in scales.items()}) > 0
     # Nothing is ranked, so the values are left exactly as they are.
-    with stage(source, replace(options, margins="none", groupby=None), {}, keeps=0) as staged:
-        (rows,) = staged.values.sweep("Fitting slopes", rule.fit, is_scaled, check=True)
+    with record.but(margins="none", groupby=None).blocks(keeps=0) as blocks:
+        (rows,) = blocks.sweep("Fitting slopes", rule.fit, is_scaled, check=True)
     found = Slopes.from_rows(rows)
-    _check(source, found, is_scaled)
+    _check(record, found, is_scaled)
 
     def on_steps(values: NDArray) -> xr.Variable:
-        return xr.Variable(source.dims, values.reshape([source.data.sizes[d] for d in source.dims]))
+        return xr.Variable(record.dims, values.reshape([record.data.sizes[d] for d in record.dims]))
 
     result = as_dataset(data).copy()
     for (name, values), dry in zip(
         cells.split(found.slope).items(), cells.split(found.dry).values(), strict=True
     ):
-        old, cell_dims = source.data.variables[name], source.cell_dims(name)
+        old, cell_dims = record.data.variables[name], record.cell_dims(name)
         slope = xr.Variable((_GROUP, *cell_dims), values)
         new = _adjusted(
             old,
@@ -80,12 +79,12 @@ def detrend(data: Data, covariate: Any, model: Any, to: Any, keywords: Mapping[s
             slope = (slope.chunk() if new.chunks else slope).isel({_GROUP: on_steps(group)})
             slope = slope.chunk(new.chunksizes) if new.chunks else slope
         else:
-            dim = _group_dim(options.groupby, source)
+            dim = _group_dim(options.groupby, record)
             result.coords[dim] = names
             slope = xr.Variable((dim, *cell_dims), values)
         slope.attrs = _slope_attrs(name, old, series, scales[name]) | {DETRENDED_TO: target}
         result.coords[f"{name}_slope"] = slope
-    return as_given(result, data, source)
+    return as_given(result, data, record)
 
 
 def _warn_if_far(target: float, years: Doubles) -> None:
@@ -120,9 +119,9 @@ def _years(months: Integers, x: Doubles, group: Integers) -> list[Years]:
     return groups
 
 
-def _check(source: Input, found: Slopes, is_scaled: Flags) -> None:
+def _check(record: Record, found: Slopes, is_scaled: Flags) -> None:
     def some(chosen: Flags) -> str:
-        return f"{chosen.sum():,} cells, such as {source.cells.name(int(chosen.argmax()))},"
+        return f"{chosen.sum():,} cells, such as {record.cells.name(int(chosen.argmax()))},"
 
     if np.isnan(found.slope).all():
         raise ValueError(
@@ -171,9 +170,9 @@ def _adjusted(
     )
 
 
-def _group_dim(groupby: str, source: Input) -> Hashable:
+def _group_dim(groupby: str, record: Record) -> Hashable:
     name = groupby.rpartition(".")[2]
-    return f"{name}_group" if name in {*source.data.variables, *source.data.dims} else name
+    return f"{name}_group" if name in {*record.data.variables, *record.data.dims} else name
 
 
 def _slope_attrs(name: str, old: xr.Variable, series: Covariate, scales: bool) -> dict[str, Any]:

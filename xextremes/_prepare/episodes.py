@@ -17,18 +17,17 @@ from xextremes._common.arguments import Data, Duration, by_variable, shown, step
 from xextremes._common.arrays import Doubles, Flags, Integers
 from xextremes._common.attributes import referenced
 from xextremes._common.report import AssumptionWarning, warn
-from xextremes._events.blocks import CellBlocks
-from xextremes._events.staged import read_data, stage
-from xextremes._inputs.options import EpisodesKeywords, parse_options
-from xextremes._inputs.source import Input, is_slope
-from xextremes._inputs.weights import resolve_weights
 from xextremes._prepare import cutting
 from xextremes._prepare.output import as_given, like
 from xextremes._ranks.block import exact_radii
+from xextremes._read import is_slope, read
+from xextremes._record.blocks import CellBlocks
+from xextremes._record.options import EpisodesKeywords, parse_options
+from xextremes._record.record import Record
 from xextremes._time import spans
 from xextremes._time.axes import LEVEL, step_times, time_dim
 from xextremes._time.dates import TIME_ZONE
-from xextremes._time.spacing import in_words
+from xextremes._time.periods import in_words
 
 _FEW_EPISODES, _LONG_RECORD = 30, 1000  # A shorter record has few episodes with any window.
 _LARGE = 0.1  # the share of the episodes that are checked for dependence
@@ -39,13 +38,12 @@ def episodes(data: Data, window: int | Duration, keywords: Mapping[str, Any]) ->
     """Score each step by the sum of Y, cut the record between its peaks, and reduce the cells."""
     options = parse_options(keywords, EpisodesKeywords.__optional_keys__)
     length = steps_or_duration("window", window)
-    source = read_data(data, options)
-    order, after_break, step = _timeline(source)
-    reach = _in_steps(source, length, step, window)
-    weights = resolve_weights(options.weights, source)
-    with stage(source, options, weights, keeps=source.n_steps // (reach + 1)) as staged:
-        tasks = staged.tasks(exact_radii, norm=1, steps=np.arange(source.n_steps))
-        sums = staged.values.sum_and_check("Ranking", tasks)
+    record = read(data, options)
+    order, after_break, step = _timeline(record)
+    reach = _in_steps(record, length, step, window)
+    with record.blocks(keeps=record.n_steps // (reach + 1)) as blocks:
+        tasks = blocks.ranking_tasks(exact_radii, norm=1, steps=np.arange(record.n_steps))
+        sums = blocks.first_pass("Ranking", tasks)
         if not sums.cells:
             raise ValueError(
                 "every cell is missing, constant, of weight 0 or under "
@@ -54,32 +52,32 @@ def episodes(data: Data, window: int | Duration, keywords: Mapping[str, Any]) ->
         # Rounding keeps ties that differ by the order of summation, so chunks have no effect.
         score = (sums.power / sums.weight).astype(np.float32)[order].astype(float)
         starts, peaks = cutting.cut(score, after_break, reach)
-        values = _reduced(staged.values, order, starts)
-    _warn_about_window(score[peaks], after_break[starts], source.n_steps, window)
+        values = _reduced(blocks, order, starts)
+    _warn_about_window(score[peaks], after_break[starts], record.n_steps, window)
     steps = order[[peaks, starts, np.r_[starts[1:], len(order)] - 1],]
-    in_time = source.clock.seconds is not None
+    in_time = record.clock.seconds is not None
     attrs = {
         spans.WINDOW: in_words(reach * step) if in_time else f"{reach} steps",
         spans.STEP: step,
-        spans.TAILS: json.dumps(by_variable("tail", options.tail, source.names)),
+        spans.TAILS: json.dumps(by_variable("tail", options.tail, record.names)),
     }
-    result = _assembled(source, values, steps, attrs)
+    result = _assembled(record, values, steps, attrs)
     slopes = {n: c.variable for n, c in data.coords.items() if is_slope(c.variable)}
-    kept = {name: slope for name, slope in slopes.items() if not {*slope.dims} & {*source.dims}}
-    return as_given(result.assign_coords(kept), data, source)
+    kept = {name: slope for name, slope in slopes.items() if not {*slope.dims} & {*record.dims}}
+    return as_given(result.assign_coords(kept), data, record)
 
 
-def _time_name(source: Input) -> Hashable:
-    return step_times(source.data, source.dims) or time_dim(source.data, source.dims)
+def _time_name(record: Record) -> Hashable:
+    return step_times(record.data, record.dims) or time_dim(record.data, record.dims)
 
 
-def _timeline(source: Input) -> tuple[Integers, Flags, float]:
+def _timeline(record: Record) -> tuple[Integers, Flags, float]:
     """Return the steps in order, which of them follow a break, and the length of a time step."""
-    if spans.episode_window(source.data):
+    if spans.episode_window(record.data):
         raise ValueError("these data are episodes already; use episodes() on the original data")
-    if taken := {spans.START, spans.END} & {*source.data.variables, *source.data.dims}:
+    if taken := {spans.START, spans.END} & {*record.data.variables, *record.data.dims}:
         raise ValueError(f"episodes() needs the name {min(taken)!r}; rename it in the data")
-    clock = source.clock
+    clock = record.clock
     order = clock.order
     ticks, same = np.diff(clock.ticks[order]), np.diff(clock.members[order]) == 0
     if repeats := np.count_nonzero(same & (ticks == 0)):
@@ -89,16 +87,16 @@ def _timeline(source: Input) -> tuple[Integers, Flags, float]:
         )
     follows, times = same & (ticks == 1), clock.seconds
     if times is None:
-        named = step_times(source.data, source.dims)
-        times = source.by_step(source.data.variables[named]) if named else clock.ticks
+        named = step_times(record.data, record.dims)
+        times = record.by_step(record.data.variables[named]) if named else clock.ticks
     step = np.diff(times[order].astype(float))[follows].mean() if follows.any() else 1.0
     return order, np.r_[True, ~follows], float(step)
 
 
-def _in_steps(source: Input, length: int | pd.Timedelta, step: float, window: object) -> int:
+def _in_steps(record: Record, length: int | pd.Timedelta, step: float, window: object) -> int:
     if not isinstance(length, int):
-        if source.clock.seconds is None:
-            source.clock.measure("window", length)  # This raises the usual error.
+        if record.clock.seconds is None:
+            record.clock.measure("window", length)  # This raises the usual error.
         length = int(length.total_seconds() / step + 0.05)  # "90D" is three months.
     if length < 1:
         raise ValueError(
@@ -147,29 +145,29 @@ def _warn_about_window(score: Doubles, after_break: Flags, n_steps: int, window:
         )
 
 
-def _members(source: Input) -> list[str]:
+def _members(record: Record) -> list[str]:
     """Return the coordinates that tell the ensemble members apart."""
-    data, members = source.data, source.clock.members
-    levels = [n for n, c in data.coords.items() if LEVEL in c.encoding and c.dims[0] in source.dims]
-    labels = {name: source.by_step(data[name].variable) for name in (*source.dims, *levels)}
+    data, members = record.data, record.clock.members
+    levels = [n for n, c in data.coords.items() if LEVEL in c.encoding and c.dims[0] in record.dims]
+    labels = {name: record.by_step(data[name].variable) for name in (*record.dims, *levels)}
     count = len(np.unique(members))
     return [
         str(name)
         for name, values in labels.items()
-        if name != _time_name(source)
+        if name != _time_name(record)
         and len(pd.MultiIndex.from_arrays([members, values]).unique()) == count
     ]
 
 
 def _assembled(
-    source: Input, values: Mapping[str, Any], steps: Integers, attrs: dict[str, Any]
+    record: Record, values: Mapping[str, Any], steps: Integers, attrs: dict[str, Any]
 ) -> xr.Dataset:
     """Build the data. The rows of ``steps`` are the peak, first and last step of each episode."""
-    data, time = source.data, _time_name(source)
+    data, time = record.data, _time_name(record)
     dim = data[time].dims[0] if data[time].ndim == 1 else time
-    if members := _members(source):
+    if members := _members(record):
         attrs = attrs | {spans.MEMBERS: json.dumps(members)}
-    peak, first, last = map(source.event_coords, steps)
+    peak, first, last = map(record.event_coords, steps)
     if time not in data.coords:
         peak[time].attrs = {"long_name": spans.PEAK_STEP}
     elif time != dim:  # Otherwise the start or the end could be taken for the time.
@@ -182,21 +180,21 @@ def _assembled(
     about = {"long_name": "last time step of the episode"} | scale
     coords[spans.END] = xr.Variable(dim, last[time].values, about)
 
-    at_peaks = {d: xr.Variable(dim, at) for d, at in source.positions(steps[0]).items()}
+    at_peaks = {d: xr.Variable(dim, at) for d, at in record.positions(steps[0]).items()}
     bounds = {f"{time}_bnds", f"{time}_bounds", *referenced(data[time].variable, "bounds")}
     variables: dict[Hashable, xr.Variable] = {}
     for name, old in data.variables.items():
         target = coords if name in data.coords else variables
         if name in values:
-            new = like(old, (dim, *source.cell_dims(str(name))), values[str(name)], in_range=True)
-            dims = dict.fromkeys(dim if d in source.dims else d for d in old.dims)
+            new = like(old, (dim, *record.cell_dims(str(name))), values[str(name)], in_range=True)
+            dims = dict.fromkeys(dim if d in record.dims else d for d in old.dims)
             target[name] = new.transpose(*dims)
-        elif not {*old.dims} & {*source.dims}:
+        elif not {*old.dims} & {*record.dims}:
             target[name] = old
         elif name not in coords and name not in bounds:  # such as flags
             taken = old.to_base_variable().isel(at_peaks, missing_dims="ignore")
             target[name] = like(old, taken.dims, taken.data, in_range=True)
     result = xr.Dataset(variables, coords)
-    if source.clock.members.any():  # Sorted times can be selected with slices.
-        result = result.isel({dim: np.argsort(source.clock.ticks[steps[0]], kind="stable")})
+    if record.clock.members.any():  # Sorted times can be selected with slices.
+        result = result.isel({dim: np.argsort(record.clock.ticks[steps[0]], kind="stable")})
     return result

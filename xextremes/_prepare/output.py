@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 from xextremes._common.arguments import Data
-from xextremes._inputs.source import Input
+from xextremes._record.record import Record
 
 _RANGES = ("valid_range", "valid_min", "valid_max")
 _LINKS = ("grid_mapping", "cell_measures")  # Xarray may keep these attributes in the encoding.
@@ -23,10 +23,10 @@ def like(old: xr.Variable, dims: Sequence[Hashable], values: Any, in_range: bool
     return xr.Variable(dims, values, attrs, links)
 
 
-def as_given(result: xr.Dataset, data: Data, source: Input) -> Data:
+def as_given(result: xr.Dataset, data: Data, record: Record) -> Data:
     """Return the result as the type that the user gave, with the same name and attributes."""
     if isinstance(data, xr.DataArray):
-        array = result[source.names[0]]
+        array = result[record.names[0]]
         array.name = data.name
         return array
     result.attrs = dict(data.attrs)

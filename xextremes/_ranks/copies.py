@@ -19,7 +19,7 @@ from xextremes._ranks.largest import any_layout, is_valid_value
 
 
 @dataclass(frozen=True)
-class Candidates:
+class SharedTimes:
     """The reference steps that may be copies of step i: ``rows[starts[i]:][:sizes[i]]``."""
 
     rows: Integers
@@ -27,7 +27,7 @@ class Candidates:
     sizes: Integers
 
     @classmethod
-    def by_key(cls, keys: Integers, reference_keys: Integers) -> Candidates:
+    def by_key(cls, keys: Integers, reference_keys: Integers) -> SharedTimes:
         """Pair each step with the reference steps that have the same key."""
         rows = np.argsort(reference_keys, kind="stable")
         starts, ends = (
@@ -54,7 +54,7 @@ class Differences:
 
 
 def differences(
-    block: NDArray, weights: Doubles | None, reference_block: NDArray, *, candidates: Candidates
+    block: NDArray, weights: Doubles | None, reference_block: NDArray, *, candidates: SharedTimes
 ) -> Differences:
     """Compare one block, ignoring missing values and cells with weight 0 or no reference values."""
     x, reference = as_floats(block, reference_block)

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from scipy.special import bdtrc
 
+from xextremes._checks import assumptions
 from xextremes._common.arrays import Doubles, Flags
 from xextremes._common.report import AssumptionWarning, DataWarning, UsageWarning, warn
-from xextremes._events import assumptions
 from xextremes._grid.cells import Cells
 from xextremes._risk.cell_tails import CellTails
 from xextremes._risk.shared import counts_steps
@@ -37,7 +37,7 @@ def check_tails(cells: Cells, tails: CellTails, clock: Clock, pool: bool, outcom
     if not fitted.any():
         raise ValueError(f"every cell is missing, constant or has {problem}; {remedy}")
     if (short := tails["varies"] & ~fitted).any():
-        warn(f"{some_cells(cells, short, 'have')} {problem}, so {outcome}; {remedy}", DataWarning)
+        warn(f"{cells.some(short, 'have')} {problem}, so {outcome}; {remedy}", DataWarning)
     if pool and max(part.sum() for part in _by_variable(cells, tails)) < 2:
         warn(
             "pool=True has no effect, because it pools the cells of each variable, and each has "
@@ -59,7 +59,7 @@ def _warn_about_readings(cells: Cells, tails: CellTails, clock: Clock) -> None:
     share, varies = own_shares(tails, clock), tails["varies"]
     if (seldom := varies & (share < _FEWER_READINGS)).any():
         warn(
-            f"{some_cells(cells, seldom, 'are')} read less often or in one season only: "
+            f"{cells.some(seldom, 'are')} read less often or in one season only: "
             f"that one has {tails['year'][seldom][0]:.0f} of the {clock.steps_per_year:.0f} steps "
             "of a year. Their years count their own readings, so their levels are not comparable "
             "with the others; select a common season, or use a common interval, as with "
@@ -85,7 +85,7 @@ def _warn_about_fit(cells: Cells, tails: CellTails) -> None:
     if (absurd := far & (nearly_dry | no_mean | (tails["p_value"] < 0.01))).any():
         one, sign = np.flatnonzero(absurd)[0], tails["sign"][absurd][0]
         warn(
-            f"{some_cells(cells, absurd, 'have')} an implausible tail: that one has the shape "
+            f"{cells.some(absurd, 'have')} an implausible tail: that one has the shape "
             f"{tails['shape'][one]:.2f} and a level of {sign * level[one]:.4g}, but its most "
             f"extreme value is {sign * largest[one]:.4g}; check for outliers, set drizzle to 0, "
             "or use a higher quantile or penalty, or pool=True",
@@ -101,7 +101,7 @@ def _warn_about_fit(cells: Cells, tails: CellTails) -> None:
     if (poor & ~absurd).any():
         higher = 1 - np.median(3 * MIN_EXCESSES / tails["valid"][poor])
         warn(
-            f"a generalised Pareto tail fits poorly in {some_cells(cells, poor)} as when a rare "
+            f"a generalised Pareto tail fits poorly in {cells.some(poor)} as when a rare "
             "kind of storm is mixed with a common one. High levels may be too low; compare with a "
             f"higher threshold, such as quantile={higher:.4f}, or with gev(), or fit each kind "
             "separately",
@@ -120,7 +120,7 @@ def _warn_about_trend(cells: Cells, tails: CellTails) -> None:
         one = np.where(
             found if found.any() else part, np.maximum(each.first, each.last), 0
         ).argmax()
-        shown = whole if whole.matters else assumptions.Trend(*(values[one] for values in each))
+        shown = whole if whole.matters else assumptions.RateTrend(*(values[one] for values in each))
         where = "over all cells" if whole.matters else f"in {found.sum():,} of {part.sum():,} cells"
         warn(
             f"the extremes have a trend {where}, and most at {cells.name(int(one))}: "
@@ -141,7 +141,7 @@ def warn_about_persistence(cells: Cells, tails: CellTails, consequence: str) -> 
         if low.sum() >= n / 2 or (index[part] < _VERY_LOW_INDEX).sum() >= 0.05 * n:
             typical = np.median(index[low])
             warn(
-                f"the extremes of {some_cells(cells, low)} come in episodes of about "
+                f"the extremes of {cells.some(low)} come in episodes of about "
                 f"{1 / typical:.1f} time steps (an extremal index of {typical:.2f}), and each step "
                 f"is counted, so {consequence}",
                 AssumptionWarning,
@@ -169,12 +169,3 @@ def _by_variable(cells: Cells, tails: CellTails) -> Iterator[Flags]:
     for start, end in pairwise(cells.starts):
         if (part := (tails["rate"] > 0) & (start <= positions) & (positions < end)).any():
             yield part
-
-
-def some_cells(cells: Cells, chosen: Flags, verb: str = "") -> str:
-    """Count the chosen cells and name the first, followed by "have" or "are" in the right form."""
-    name = cells.name(np.flatnonzero(chosen)[0])
-    if chosen.sum() == 1:
-        singular = {"": "", "have": "has", "are": "is"}[verb]
-        return f"1 cell, {name}, {singular}".rstrip()
-    return f"{chosen.sum():,} cells, such as {name}, {verb}".rstrip()

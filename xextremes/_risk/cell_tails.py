@@ -9,9 +9,9 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from xextremes._checks import assumptions
 from xextremes._common.arrays import Doubles, Flags, Integers
-from xextremes._events import assumptions
-from xextremes._events.blocks import CellBlocks
+from xextremes._record.blocks import CellBlocks
 from xextremes._risk.own_year import OwnPeriods
 from xextremes._risk.pooling import pool_shapes
 from xextremes._risk.tails import intervals

@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 from xextremes import _results
 from xextremes._common.arguments import by_variable
 from xextremes._common.arrays import Doubles, Flags, Floats, Integers
-from xextremes._events.blocks import CellBlocks
 from xextremes._events.geometry import nearest
 from xextremes._grid.cells import Cells
-from xextremes._inputs.options import Options, recorded_options
+from xextremes._record.blocks import CellBlocks
+from xextremes._record.options import Options, recorded_options
 from xextremes._results.checks import require_clusters
 from xextremes._risk.synthesis.model import Model
 
@@ -32,7 +32,7 @@ def with_tail_of(fit: xr.Dataset | None, keywords: Mapping[str, Any]) -> Mapping
 
 
 @dataclass(frozen=True)
-class Clusters:
+class FitClusters:
     """A fit's clusters, its weighted unit prototypes (cluster, cell), and its margins."""
 
     names: NDArray
@@ -42,7 +42,7 @@ class Clusters:
     tail_index: float
 
     @classmethod
-    def of(cls, fit: xr.Dataset, cells: Cells, options: Options) -> Clusters:
+    def of(cls, fit: xr.Dataset, cells: Cells, options: Options) -> FitClusters:
         """Read the clusters of a fit, and check that it can label an event set on these cells."""
         fit = require_clusters(fit, _VERB)
         recorded, names = recorded_options(fit.attrs), tuple(cells.names)

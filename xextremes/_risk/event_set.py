@@ -16,13 +16,13 @@ from xextremes._blocks import engine, staging
 from xextremes._common.arguments import Data, Duration, by_variable, whole_number
 from xextremes._common.arrays import Doubles, Flags, Floats, Integers, is_valid
 from xextremes._common.report import DataWarning, progress_bar, warn
-from xextremes._events.blocks import CellBlocks, flatten_cells
-from xextremes._events.staged import read_data, stage
 from xextremes._grid.cells import restore_fields
-from xextremes._inputs.options import TailKeywords, parse_options, true_or_false
+from xextremes._read import read
+from xextremes._record.blocks import CellBlocks, flatten_cells
+from xextremes._record.options import TailKeywords, parse_options, true_or_false
 from xextremes._risk import cautions, shared
 from xextremes._risk.cell_tails import CellTails, Request, fit_tails
-from xextremes._risk.event_labels import Clusters, with_tail_of
+from xextremes._risk.event_labels import FitClusters, with_tail_of
 from xextremes._risk.own_year import OwnPeriods
 from xextremes._risk.synthesis.filling import Donors
 from xextremes._risk.synthesis.model import PARAMETERS, Model, levels_of, tabulate
@@ -67,20 +67,20 @@ def event_set(
     if n_resamples := whole_number("n_resamples", n_resamples, 0, _MAX_RESAMPLES):
         whole_number("n_resamples, unless it is 0,", n_resamples, _MIN_RESAMPLES)
     options = parse_options(with_tail_of(fit, keywords), TailKeywords.__optional_keys__)
-    source = read_data(data, options)
-    rule = shared.tail_rule(quantile, penalty, options, source.clock)
-    cells, coords = source.cells, source.cell_coords()
-    _extent(length, period, source.clock, n_resamples)  # Report mistakes before the data are read.
-    reserved = [*_results.KINDS["event_set"].entries, *(f"{n}_threshold" for n in source.names)]
-    _results.check_free([*source.names, *coords, *cells.grid.dims], reserved)
-    clusters = None if fit is None else Clusters.of(fit, cells, options)
+    record = read(data, options)
+    rule = shared.tail_rule(quantile, penalty, options, record.clock)
+    cells, coords = record.cells, record.cell_coords()
+    _extent(length, period, record.clock, n_resamples)  # Report mistakes before the data are read.
+    reserved = [*_results.KINDS["event_set"].entries, *(f"{n}_threshold" for n in record.names)]
+    _results.check_free([*record.names, *coords, *cells.grid.dims], reserved)
+    clusters = None if fit is None else FitClusters.of(fit, cells, options)
 
-    with stage(source, options, {}, keeps=source.n_steps) as staged:
+    with record.blocks(keeps=record.n_steps) as values:
         # A resample's table is made again whenever it is read, so it needs the data to remain.
-        blocks = staged.values.hold("Reading") if n_resamples else staged.values
-        request = Request(rule, pool, OwnPeriods.of(source.clock, [length]))
+        blocks = values.hold("Reading") if n_resamples else values
+        request = Request(rule, pool, OwnPeriods.of(record.clock, [length]))
         tails, present = fit_tails(blocks, request)
-        clock = source.clock.in_season(present)
+        clock = record.clock.in_season(present)
         _check_record(tails, present)
         cautions.check_tails(cells, tails, clock, pool, "they stay within their observed range")
         share = cautions.own_shares(tails, clock)
@@ -107,16 +107,16 @@ def event_set(
             parts.append(make(lazy.hold("Ranking"), lazy, other, tails["sign"] * threshold))
             report(len(parts) / len(streams))
 
-    like = source.data.variables
+    like = record.data.variables
     values = [_joined(arrays) for arrays in zip(*(part.values for part in parts), strict=True)]
     variables = restore_fields(tables.fields, values, ("event",), "synthetic", like)
     on_cells = shared.in_data_units(variables, like, "synthetic {}")
     limits = cells.restore(threshold, (), "threshold")
     limits = shared.in_data_units(limits, like, "level of {} beyond which the set is complete")
-    for name, side in by_variable("tail", options.tail, source.names).items():
+    for name, side in by_variable("tail", options.tail, record.names).items():
         limits[name].attrs["tail"], on_cells[f"{name}_threshold"] = side, limits[name]
     attrs = shared.tail_attrs(rule, pool, options, clock) | {
-        "record_dim": source.attrs()["dim"],
+        "record_dim": record.attrs()["dim"],
         "n_steps": int(present.sum()),
         "length": length,
         "min_return_period": period,
@@ -226,7 +226,7 @@ def _resamples(
 ) -> Iterator[tuple[CellBlocks, Mixture]]:
     """Draw years of the record with replacement, and fit the whole model to each such record."""
     clock, blocks = (
-        blocks.source.clock,
+        blocks.record.clock,
         replace(blocks, engine=replace(blocks.engine, progress=False)),
     )
     steps, year = clock.order[present[clock.order]], clock.steps_per_year or np.inf
@@ -265,7 +265,7 @@ def _part(
     bars: Doubles,
     *,
     varies: Flags,
-    clusters: Clusters | None,
+    clusters: FitClusters | None,
     copies: int,
 ) -> _Part:
     """Find the events in ``tables``. If their values are large, ``lasting`` gives them lazily."""
@@ -277,11 +277,11 @@ def _part(
         )
     events = np.flatnonzero(chosen)
     size = count * sum(array[0].nbytes for array in tables.arrays)
-    source = lasting if size > staging.setting("load-limit") else tables
+    record = lasting if size > staging.setting("load-limit") else tables
     values: Sequence[Any] = [
         staging.generate(partial(_block_values, model, sign), array, part, events)
         for array, sign, part in zip(
-            source.arrays, source.signs, source.by_field(knots), strict=True
+            record.arrays, record.signs, record.by_field(knots), strict=True
         )
     ]
     if size <= staging.setting("load-limit"):

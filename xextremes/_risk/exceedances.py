@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from xextremes._common.arrays import Doubles, Floats, Integers
+from xextremes._common.arrays import Doubles, Floats, Integers, divide
 from xextremes._risk.tails.distributions import empirical, valid_counts
 
 _RESAMPLES = 1000
@@ -32,7 +32,7 @@ def joint_measures(sums: Doubles) -> tuple[Doubles, Doubles]:
 
 def ratio(above: NDArray, below: NDArray) -> Doubles:
     """Divide, giving NaN where the divisor is 0."""
-    return above / np.where(below > 0, below, np.nan)
+    return divide(above, below)
 
 
 def resampling(batches: Integers) -> Doubles:

@@ -15,8 +15,8 @@ from xextremes._common.arguments import Data, confidence_level
 from xextremes._common.arrays import Doubles, Integers
 from xextremes._common.report import UsageWarning, warn
 from xextremes._events.selection import find_runs
-from xextremes._events.staged import read_data, stage
-from xextremes._inputs.options import LevelKeywords, parse_options, true_or_false
+from xextremes._read import read
+from xextremes._record.options import LevelKeywords, parse_options, true_or_false
 from xextremes._results.kinds import OBSERVED
 from xextremes._risk import cautions, shared
 from xextremes._risk.cell_tails import CellTails, Request, fit_tails
@@ -46,20 +46,20 @@ def return_levels(
     """Fit every cell's tail, and check the assumptions of the fit."""
     options = parse_options(keywords, LevelKeywords.__optional_keys__)
     level, pool = confidence_level(level), true_or_false("pool", pool)
-    source = read_data(data, options)
-    clock, cells, listed = source.clock, source.cells, shared.list_periods(periods)
+    record = read(data, options)
+    clock, cells, listed = record.clock, record.cells, shared.list_periods(periods)
     rule = shared.tail_rule(quantile, penalty, options, clock)
     shared.read_periods(listed, clock)  # Report mistakes before the data are read.
     if options.decluster is not None:
         times, gap = clock.measure("decluster", options.decluster)
         rule = replace(rule, peaks=partial(_peaks, times, clock.members, gap))
-    coords = source.cell_coords()
-    reserved = [f"{name}_{role}" for name in source.names for role in _KIND.grids]
-    _results.check_free([*source.names, *coords, *source.data.dims], [*_KIND.entries, *reserved])
+    coords = record.cell_coords()
+    reserved = [f"{name}_{role}" for name in record.names for role in _KIND.grids]
+    _results.check_free([*record.names, *coords, *record.data.dims], [*_KIND.entries, *reserved])
 
-    with stage(source, options, {}, keeps=0) as staged:
+    with record.blocks(keeps=0) as blocks:
         request = Request(rule, pool, OwnPeriods.of(clock, listed), level)
-        tails, present = fit_tails(staged.values, request)
+        tails, present = fit_tails(blocks, request)
     clock = clock.in_season(present)
     coordinate = shared.read_periods(listed, clock)[1]
     in_years = coordinate.attrs.get("units") == "year"
@@ -81,14 +81,14 @@ def return_levels(
     for role, values in _arrays(tails, in_years).items():
         variables = cells.restore(values, _KIND.grids[role].dims, role)
         if role in _LONG_NAMES:
-            variables = shared.in_data_units(variables, source.data.variables, _LONG_NAMES[role])
+            variables = shared.in_data_units(variables, record.data.variables, _LONG_NAMES[role])
         for name, variable in variables.items():
             on_cells[name if role == "level" else f"{name}_{role}"] = variable
             if role == "record_length":
                 variable.attrs["long_name"] = f"length of the record of {name}"
                 variable.attrs["units"] = "year" if in_years else "1"
-    attrs = source.attrs() | shared.tail_attrs(rule, pool, options, clock)
-    attrs |= {"decluster": options.attrs()["decluster"], "level": level, "n_steps": source.n_steps}
+    attrs = record.attrs() | shared.tail_attrs(rule, pool, options, clock)
+    attrs |= {"decluster": options.attrs()["decluster"], "level": level, "n_steps": record.n_steps}
     return _results.build("return_levels", on_cells, {"return_period": coordinate}, coords, attrs)
 
 

@@ -16,7 +16,8 @@ from xextremes._common.arguments import real_number, shown
 from xextremes._common.arrays import Doubles, Flags
 from xextremes._common.attributes import attribute
 from xextremes._common.report import UsageWarning, warn
-from xextremes._inputs.options import Options, parse_options
+from xextremes._grid.cells import sample_cells
+from xextremes._record.options import Options, parse_options
 from xextremes._risk.tails.distributions import TailRule, slabs
 from xextremes._time.blocks import batches
 from xextremes._time.clock import Clock
@@ -61,8 +62,7 @@ def count_values(block: NDArray, sign: float) -> tuple[Doubles, Flags]:
 def sample_of(usable: Flags, n_steps: int, most: int = 256) -> Flags:
     """Choose a fixed sample of the usable cells, small enough to store with all its steps."""
     size = np.clip(_SAMPLED_VALUES // n_steps, 16, most)
-    chosen = np.random.default_rng(0).permutation(np.flatnonzero(usable))[:size]
-    return np.isin(np.arange(len(usable)), chosen)
+    return np.isin(np.arange(len(usable)), sample_cells(usable.astype(float), int(size))[0])
 
 
 def counts_steps(period: Any) -> bool:

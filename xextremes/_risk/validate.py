@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -17,12 +17,11 @@ from xextremes._common.arguments import Data, confidence_level
 from xextremes._common.arrays import Doubles, Flags, Integers
 from xextremes._common.attributes import attribute
 from xextremes._common.report import DataWarning, warn
-from xextremes._events.blocks import CellBlocks
-from xextremes._events.staged import stage
 from xextremes._grid.sphere import distance_km
-from xextremes._inputs.options import parse_options
-from xextremes._inputs.other import read_on_cells, unit_conflicts
-from xextremes._inputs.source import Input
+from xextremes._read import read_on_cells, unit_conflicts, with_options
+from xextremes._record.blocks import CellBlocks
+from xextremes._record.options import parse_options
+from xextremes._record.record import Record
 from xextremes._risk import exceedances as counting
 from xextremes._risk import shared
 from xextremes._risk.tails.distributions import slabs
@@ -166,18 +165,17 @@ def validate(
     events, level = _whole_set(result), confidence_level(level)
     tail = _tails(events)
     names, options = tuple(tail), parse_options({**keywords, "tail": tail})
-    synthetic, usual = Input(events, names, ("event",)), json.loads(events.attrs["record_dim"])
+    synthetic, usual = Record(events, names, ("event",)), json.loads(events.attrs["record_dim"])
     cells = synthetic.cells
-    source = read_on_cells(data, cells, "the data", "the set", options.dim, usual, pool=True)
+    record = read_on_cells(data, cells, "the data", "the set", options.dim, usual, pool=True)
     # The record's cells must be flattened in the same order as the set's.
-    ordered = {n: source.data[n].variable.transpose(..., *cells.grid[n].dims) for n in names}
-    source = replace(source, data=source.data.assign(ordered))
-    clock = source.clock
-    for conflict in unit_conflicts(synthetic, source, "the set", "the data"):
+    ordered = {n: record.data[n].variable.transpose(..., *cells.grid[n].dims) for n in names}
+    record = with_options(Record(record.data.assign(ordered), names, record.dims), options)
+    clock = record.clock
+    for conflict in unit_conflicts(synthetic, record, "the set", "the data"):
         raise ValueError(f"{conflict}; convert one, or set equal units attributes")
 
-    with stage(source, options, {}, keeps=0) as staged:
-        blocks = staged.values
+    with record.blocks(keeps=0) as blocks:
         (valid, varies), present = blocks.sweep("Surveying", shared.count_values, check=True)
         _check_year(events, season := clock.in_season(present))
         steps, coordinate = _periods(periods, events, season)
@@ -189,8 +187,8 @@ def validate(
         sample = shared.sample_of(varies, max(n, events.sizes["event"]))
         area = used * (1.0 if (true_area := cells.area()) is None else true_area)
         counted = partial(count_exceedances, used=used, area=area, varies=varies, sample=sample)
-        with stage(synthetic, options, {}, keeps=0) as staged_set:
-            of_set = counted(staged_set.values, p * length / events.sizes["event"], None)
+        with with_options(synthetic, options).blocks(keeps=0) as set_blocks:
+            of_set = counted(set_blocks, p * length / events.sizes["event"], None)
         of_record = counted(blocks, p, of_set.levels)
 
     bins, distances = distance_bins(cells.place()[:, sample])
@@ -233,7 +231,7 @@ def _tails(events: xr.Dataset) -> dict[str, str]:
     """Return the tail of each remaining variable, under its current name."""
     tail, names = events.attrs["tail"], _results.names_with(events, "synthetic")
     by_source = json.loads(tail) if tail.startswith("{") else dict.fromkeys(names, tail)
-    return {str(name): by_source[source] for source, name in names.items()}
+    return {str(name): by_source[record] for record, name in names.items()}
 
 
 def _check_year(events: xr.Dataset, clock: Clock) -> None:

@@ -27,7 +27,7 @@ _N_BATCHES = 30
 
 
 class Steps(Protocol):
-    """The parts of an `Input` that blocks of time are made from."""
+    """The parts of an `Record` that blocks of time are made from."""
 
     @property
     def data(self) -> xr.Dataset: ...
@@ -46,7 +46,7 @@ class Block(NamedTuple):
 
 
 def read_block(
-    source: Steps, block: int | Duration | None, default: float | None = None, maxima: bool = False
+    record: Steps, block: int | Duration | None, default: float | None = None, maxima: bool = False
 ) -> Block:
     """Check a ``block`` argument, which means the same in every method.
 
@@ -54,7 +54,7 @@ def read_block(
     of hours, days or weeks start with the record, or for ``maxima`` at midnight or on a Monday.
     """
     block = math.ceil(default) if block is None and default else plain(block)
-    data, clock = source.data, source.clock
+    data, clock = record.data, record.clock
     if isinstance(block, int | np.integer) and not isinstance(block, bool | np.timedelta64):
         if block <= 0:
             raise ValueError(f"block must be longer than 0; got {block}")
@@ -69,7 +69,7 @@ def read_block(
         return Block(clock.periods(str(block), "block")[0], str(block))
     if isinstance(block, str) and (block in data or block.partition(".")[0] in data.coords):
         try:
-            return Block(pd.factorize(source.group_labels(block))[0], str(block))
+            return Block(pd.factorize(record.group_labels(block))[0], str(block))
         except ValueError as error:
             raise ValueError(str(error).replace("groupby=", "block=")) from None
     if (duration := as_duration(block)) is None:

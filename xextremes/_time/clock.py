@@ -16,13 +16,18 @@ from numpy.typing import NDArray
 from xextremes._common.arguments import Duration, as_duration, shown
 from xextremes._common.arrays import Doubles, Flags, Integers
 from xextremes._common.attributes import attribute
-from xextremes._common.caching import cached_property
 from xextremes._common.report import UsageWarning, warn
+from xextremes._common.threads import cached_property
 from xextremes._time.axes import LEVEL, step_times, time_dim
-from xextremes._time.dates import SECONDS, add_seconds, as_dates, seconds_between, time_unit
-from xextremes._time.periods import calendar_periods, steps_in_year, year_length
-from xextremes._time.rounding import rounded
-from xextremes._time.spacing import usual_interval
+from xextremes._time.dates import (
+    SECONDS,
+    add_seconds,
+    as_dates,
+    rounded,
+    seconds_between,
+    time_unit,
+)
+from xextremes._time.periods import calendar_periods, steps_in_year, usual_interval, year_length
 from xextremes._time.spans import Spans, episode_members, read_spans
 
 YEARS = re.compile(r"\s*(\d*\.?\d+(?:e\+?\d+)?)\s*(?:y|ys|yrs?|years?)\s*", re.I)

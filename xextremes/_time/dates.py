@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from contextlib import suppress
 from datetime import timedelta
+from typing import Any
 
 import cftime
 import numpy as np
@@ -12,6 +13,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from xextremes._common.arrays import Doubles
 from xextremes._common.attributes import as_text, attribute
 
 TIME_ZONE = "time_zone"  # the attribute with the local time zone of dates that are stored in UTC
@@ -242,3 +244,82 @@ def seconds_between(origin: object, dates: NDArray) -> NDArray[np.float64]:
     # A difference in nanoseconds overflows after 292 years.
     start, dates = (np.asarray(a).astype("datetime64[us]") for a in (origin, dates))
     return (dates - start) / np.timedelta64(1, "s")
+
+
+_UNITS = (3600, 1800, 900, 600, 300, 60, 1)  # seconds
+_MAX_ERROR = 0.06  # as a share of the unit; float32 days since 1900 are up to 0.05 hours off
+
+
+def rounding_unit(dates: NDArray) -> int | None:
+    """Return the unit in seconds on which all these dates nearly lie, or None if they are exact."""
+    seconds = _seconds_of_hour(dates)
+    # A constant offset, as in 23:59:59, is no rounding error.
+    if len(dates) < 2 or not np.ptp(seconds % 60) > 0:
+        return None
+    for unit in _UNITS:
+        errors = np.abs(_errors(seconds, unit))
+        if errors.max() <= _MAX_ERROR * unit:
+            stay_apart = len(set(rounded(dates, unit).tolist())) == len(set(dates.tolist()))
+            if errors.any() and stay_apart:
+                return unit
+    return None
+
+
+def rounded(dates: NDArray, unit: int | None = None) -> NDArray:
+    """Round a 1-D array of dates to a unit in seconds, which by default is the `rounding_unit`."""
+    if (unit := unit or rounding_unit(dates)) is None:
+        return dates
+    if dates.dtype.kind == "M":
+        dates = (dates + np.timedelta64(500, "ms")).astype("datetime64[s]")
+    return add_seconds(dates, -_errors(_seconds_of_hour(dates), unit))
+
+
+def _errors(seconds: Doubles, unit: int) -> Doubles:
+    return seconds - unit * np.rint(seconds / unit)
+
+
+def _seconds_of_hour(dates: NDArray) -> Doubles:
+    if dates.dtype.kind == "M":
+        return (dates - dates.astype("datetime64[h]")) / np.timedelta64(1, "s")
+    return np.array(
+        [np.nan if d is None else 60 * d.minute + d.second + d.microsecond / 1e6 for d in dates]
+    )
+
+
+def date_parts(dates: NDArray) -> Doubles:
+    """Return the elapsed time, and then each part of the dates that varies, as (part, step)."""
+    parts = xr.DataArray(dates).dt
+    year, month, day, hour = (
+        getattr(parts, name).values.astype(float) for name in ("year", "month", "day", "hour")
+    )
+    weekday, day_of_year = (np.array([_field(d, i) for d in dates.flat]) for i in (6, 7))
+    seconds = 3600 * hour + 60 * parts.minute.values + parts.second.values
+    digits = 10_000 * year + 100 * month + day
+    rows = [
+        *(year + (month > last) for last in range(1, 13)),  # Years that start in any month.
+        *(month, day, hour, parts.minute.values, seconds, 100 * hour + parts.minute.values),
+        *(weekday, (weekday + 1) % 7, day_of_year, day_of_year + seconds / 86400),
+        *((month - 1) // 3, month % 12 // 3, 12 * year + month, 100 * year + month),
+        *(digits, 100 * digits + hour),
+    ]
+    if dates.dtype.kind == "M":
+        rows.append(parts.isocalendar().week.values)
+    return np.array([seconds_between(dates[0], dates), *filter(np.ptp, rows)], float)
+
+
+def _field(date: Any, index: int) -> int:
+    moment = date.astype("datetime64[s]").item() if isinstance(date, np.datetime64) else date
+    return moment.timetuple()[index]
+
+
+def repeats_part(values: Doubles, parts: Doubles) -> bool:
+    """Return whether values equal one of the `date_parts` plus a constant, or count the time."""
+    if not np.isfinite(values).all() or not np.ptp(values):
+        return False
+    if (np.ptp(parts[1:] - values, axis=1) < 1e-3).any():
+        return True
+    elapsed = parts[0] - parts[0].min()
+    if not elapsed.any():
+        return False
+    line = values.min() + np.ptp(values) * elapsed / elapsed.max()
+    return bool(np.abs(values - line).max() < 1e-3 * np.ptp(values))

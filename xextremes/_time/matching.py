@@ -15,17 +15,18 @@ from numpy.typing import NDArray
 from xextremes._common.arrays import Flags, Integers
 from xextremes._common.attributes import as_text, attribute
 from xextremes._common.report import DataWarning, warn
-from xextremes._time.bounds import STAMP, has_lost_bounds, seems_stamped_at_end
+from xextremes._time.axes import STAMP, has_lost_bounds, seems_stamped_at_end
 from xextremes._time.clock import read_clock
 from xextremes._time.dates import (
     as_dates,
     holds_dates,
     hour_numbers,
     month_numbers,
+    rounded,
+    rounding_unit,
     seconds_between,
 )
 from xextremes._time.periods import calendar_periods
-from xextremes._time.rounding import rounded, rounding_unit
 
 Pair = tuple[xr.DataArray, xr.DataArray]  # one coordinate of the events, and of the data
 ABSENT = -1  # the position of an event that matches no step

@@ -9,7 +9,7 @@ import numpy as np
 
 from xextremes._clustering.search.general import Points
 from xextremes._clustering.search.search import Solution
-from xextremes._common.arrays import Doubles, Integers
+from xextremes._common.arrays import Doubles, Integers, divide
 from xextremes._events.geometry import SAME, Geometry
 
 MOST = 10  # the largest k that is tried by default
@@ -53,7 +53,7 @@ def silhouettes(solution: Solution, ts: Doubles, power: int) -> Doubles:
     if k == 1:
         return np.full(len(ts), np.nan)
     a, b = np.maximum(1 - np.sort(solution.cosines, axis=0)[[-1, -2]] ** power, 0.0)
-    ratio = np.divide(a, b, out=np.ones_like(a), where=b > SAME)
+    ratio = divide(a, b, 1, SAME)
     apart = max(1 - _closest(solution) ** power, 0.0)
     return (k * solution.probability.min() * apart) ** ts - ratio.mean()
 

@@ -12,10 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
-from xextremes._clustering.search.run import spread_events
-from xextremes._clustering.search.search import Solution
+from xextremes._clustering.search.search import Solution, spread_events
 from xextremes._common.arrays import Doubles
-from xextremes._common.settings import single_blas
+from xextremes._common.threads import single_blas
 from xextremes._events.geometry import SAME, Geometry, nearest
 
 _RANDOM_STARTS = 8  # at an effort of 1

@@ -16,7 +16,7 @@ from xextremes._clustering.search import search
 from xextremes._clustering.search.dissimilarities import Dissimilarity
 from xextremes._clustering.search.search import Solution
 from xextremes._common.arrays import Doubles, Integers, unit_rows
-from xextremes._common.settings import single_blas
+from xextremes._common.threads import single_blas
 from xextremes._events.geometry import Geometry, check_count, from_vectors, nearest
 
 # At an effort of 1, a run tries this many changes for each cluster, or fewer on large data.

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import stats
 
-from xextremes._common.arrays import Doubles, Flags, Integers
+from xextremes._common.arrays import Doubles, Flags, Integers, divide
 from xextremes._events.geometry import nearest
 
 _DECIMALS = 7  # Statistics that agree to this many decimals are equal.
@@ -87,7 +87,7 @@ def _contrast(sides: Doubles, sizes: Doubles) -> Doubles:
 
 
 def _quotient(top: Doubles, bottom: Doubles) -> Doubles:
-    return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 1e-11)
+    return divide(top, bottom, 0, 1e-11)
 
 
 def p_values(statistics: Doubles) -> Doubles:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from xextremes._clustering.relabel import best_pairs
 from xextremes._clustering.search.search import Solution
-from xextremes._common.arrays import Doubles, Flags, Integers
+from xextremes._common.arrays import Doubles, Flags, Integers, divide
 from xextremes._events.geometry import Geometry, nearest
 
 
@@ -38,7 +38,7 @@ def _centred(prototypes: Doubles, weights: Doubles) -> Doubles:
     """Return rows whose inner products are weighted correlations. A flat pattern gives zeros."""
     rows = (prototypes - np.average(prototypes, 1, weights, keepdims=True)) * np.sqrt(weights)
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
-    return rows / np.where(lengths > 1e-9, lengths, np.inf)
+    return divide(rows, lengths, 0, 1e-9)
 
 
 def _matched(correlations: Doubles) -> Doubles:

@@ -19,7 +19,7 @@ from xextremes._common.arrays import Doubles, Integers
 from xextremes._common.jit import kernel
 from xextremes._diagnostics.resampling.shifts import column_major, places_in
 from xextremes._ranks.block import RadiusSums, flat_weights, radius_sums
-from xextremes._ranks.margins import MarginScale, y_of
+from xextremes._ranks.kernels import MarginScale, y_of
 
 U = np.uint64
 RankCounts = NDArray[np.int32]

@@ -12,8 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from xextremes._common.arrays import Doubles, Integers
-from xextremes._common.hashing import splitmix64
+from xextremes._common.arrays import Doubles, Integers, splitmix64
 from xextremes._common.jit import kernel
 from xextremes._ranks.block import RadiusSums, flat_weights
 

@@ -21,9 +21,9 @@ import numpy as np
 from cartopy.io import Downloader, shapereader
 from pyproj import CRS
 
+from xextremes._common.arguments import is_offline
 from xextremes._common.arrays import Doubles
 from xextremes._common.report import UsageWarning, warn
-from xextremes._common.settings import is_offline
 from xextremes._grid.projections import Projection
 
 Rivers = bool | str | os.PathLike[str]

@@ -11,14 +11,14 @@ from scipy.spatial import QhullError
 
 from xextremes._common.arrays import Doubles, Flags
 from xextremes._grid.sphere import cartesian, distance_km, spherical
-from xextremes._plot.geo.places import Geometry
+from xextremes._plot.geo.places import CellShapes
 from xextremes._plot.geo.views import Frame
 
 _RASTER_SIZE = 120  # points across the raster onto which scattered cells are interpolated
 _MIN_DOT_SPACING = 0.045  # inches
 
 
-def in_view(geometry: Geometry, frame: Frame) -> Flags:
+def in_view(geometry: CellShapes, frame: Frame) -> Flags:
     """Return whether the centre of each cell is inside a frame."""
     x, y = frame.project(*geometry.centres)
     (left, right), (bottom, top) = frame.limits
@@ -26,7 +26,7 @@ def in_view(geometry: Geometry, frame: Frame) -> Flags:
 
 
 def contours(
-    geometry: Geometry, values: Doubles, levels: Doubles, frame: Frame
+    geometry: CellShapes, values: Doubles, levels: Doubles, frame: Frame
 ) -> list[list[Doubles]]:
     """Return the lines of each level, clipped to the frame so that their labels are inside it."""
     traced = (_of_mesh if geometry.is_mesh else _of_points)(geometry, values, levels, frame)
@@ -34,7 +34,7 @@ def contours(
 
 
 def _of_mesh(
-    geometry: Geometry, values: Doubles, levels: Doubles, frame: Frame
+    geometry: CellShapes, values: Doubles, levels: Doubles, frame: Frame
 ) -> list[list[Doubles]]:
     """Trace the lines in index space, where neither the date line nor a pole interrupts them."""
     on_earth, points = geometry.axes is None, geometry.centres
@@ -57,7 +57,7 @@ def _wraps_around(centres: Doubles) -> bool:
 
 
 def _of_points(
-    geometry: Geometry, values: Doubles, levels: Doubles, frame: Frame
+    geometry: CellShapes, values: Doubles, levels: Doubles, frame: Frame
 ) -> list[list[Doubles]]:
     points = frame.project(*geometry.centres)
     known = np.isfinite(points).all(axis=0) & np.isfinite(values)
@@ -86,7 +86,7 @@ def middles(levels: list[list[Doubles]], shortest: float) -> list[tuple[float, f
     return [(point.x, point.y) for point in halfway]
 
 
-def dotted(geometry: Geometry, frame: Frame, inches: float) -> Flags:
+def dotted(geometry: CellShapes, frame: Frame, inches: float) -> Flags:
     """Return which cells may get a dot: all in view, or an even sample if dots would overlap."""
     points, chosen = frame.project(*geometry.centres), in_view(geometry, frame)
     apart = _MIN_DOT_SPACING * np.ptp(frame.limits[0]) / inches

@@ -16,10 +16,10 @@ from matplotlib.collections import Collection, PolyCollection
 from numpy.typing import NDArray
 
 from xextremes._common.arrays import Doubles, Flags
-from xextremes._common.caching import cached_property
+from xextremes._common.threads import cached_property
 from xextremes._grid.sphere import cartesian, spherical
 from xextremes._plot import canvas
-from xextremes._plot.geo.places import Geometry
+from xextremes._plot.geo.places import CellShapes
 
 Project = Callable[[Doubles, Doubles], Doubles]
 
@@ -130,7 +130,7 @@ def _is_cut(points: Doubles, vectors: Doubles, project: Project) -> Flags:
 class Plane:
     """The counterpart of `View` for cells that have x and y but no longitude and latitude."""
 
-    geometry: Geometry
+    geometry: CellShapes
 
     def project(self, x: Doubles, y: Doubles) -> Doubles:
         """Stack x and y along a new first axis."""

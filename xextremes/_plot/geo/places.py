@@ -19,7 +19,7 @@ _GAP = -1  # In a mesh's order, this marks an empty row or column where cells we
 
 
 @dataclass(frozen=True, eq=False)
-class Geometry:
+class CellShapes:
     """The geometry of the cells along ``dims``.
 
     The first axis of ``centres`` and ``corners`` holds longitude and latitude, or x and y if
@@ -58,10 +58,10 @@ class Geometry:
         return arranged.reshape(*arranged.shape[: -len(self.dims)], *self.centres.shape[1:])
 
 
-def locate_arrays(content: layers.Content) -> dict[str, Geometry | None]:
+def locate_arrays(content: layers.Content) -> dict[str, CellShapes | None]:
     """Return each array's geometry. Arrays on the same grid share one, even if some have levels."""
     lead = [dim for dim in (*content.grid.dims, content.lead, "lag") if dim is not None]
-    by_dims: dict[frozenset[Hashable], Geometry | None] = {}
+    by_dims: dict[frozenset[Hashable], CellShapes | None] = {}
     for array in content.arrays.values():
         if (dims := frozenset(array.dims)) not in by_dims:
             new = _locate(content.source, array.name, lead)
@@ -70,7 +70,7 @@ def locate_arrays(content: layers.Content) -> dict[str, Geometry | None]:
     return {name: by_dims[frozenset(array.dims)] for name, array in content.arrays.items()}
 
 
-def _locate(data: xr.Dataset, name: Hashable, lead: Sequence[Hashable]) -> Geometry | None:
+def _locate(data: xr.Dataset, name: Hashable, lead: Sequence[Hashable]) -> CellShapes | None:
     """Return the geometry of a variable's cells, or None if they have no distinct positions."""
     if not set(data.variables[name].dims) - set(lead):  # A single cell, as in a table's column.
         return None
@@ -91,32 +91,34 @@ def _locate(data: xr.Dataset, name: Hashable, lead: Sequence[Hashable]) -> Geome
         return plane
     centres = np.array(projection.lonlat(*plane.centres))
     corners = None if plane.corners is None else np.array(projection.lonlat(*plane.corners))
-    return plane if np.isnan(centres).all() else Geometry(plane.dims, centres, corners, plane.order)
+    return (
+        plane if np.isnan(centres).all() else CellShapes(plane.dims, centres, corners, plane.order)
+    )
 
 
-def _points(x: xr.DataArray, y: xr.DataArray) -> tuple[Geometry, Doubles]:
+def _points(x: xr.DataArray, y: xr.DataArray) -> tuple[CellShapes, Doubles]:
     """Return the cells as points, and their coordinates in the shape of their dimensions."""
     xs, ys = positions.broadcast(x, y, (*y.dims, *x.dims))
     points = np.where(np.isfinite(xs.values + ys.values), [xs.values, ys.values], np.nan)
-    return Geometry(xs.dims, points.reshape(2, -1)), points
+    return CellShapes(xs.dims, points.reshape(2, -1)), points
 
 
 def _is_grid(points: Doubles) -> bool:
     return points.ndim == 3 and min(points.shape) > 1
 
 
-def _on_plane(data: xr.Dataset, x: xr.DataArray, y: xr.DataArray) -> Geometry:
+def _on_plane(data: xr.Dataset, x: xr.DataArray, y: xr.DataArray) -> CellShapes:
     geometry, points = _points(x, y)
     if x.ndim == y.ndim == 1:
         geometry = _rectilinear(data, x, y, on_earth=False) or geometry
     elif _is_grid(points) and np.isfinite(points).all():
-        geometry = Geometry(geometry.dims, points, np.array([*map(spacing.corners, points)]))
+        geometry = CellShapes(geometry.dims, points, np.array([*map(spacing.corners, points)]))
     return replace(
         geometry, axes=(layers.with_units(str(x.name), x), layers.with_units(str(y.name), y))
     )
 
 
-def _on_earth(data: xr.Dataset, lon: xr.DataArray, lat: xr.DataArray) -> Geometry:
+def _on_earth(data: xr.Dataset, lon: xr.DataArray, lat: xr.DataArray) -> CellShapes:
     geometry, points = _points(lon, lat)
     if lon.dims == lat.dims and not _is_grid(points):
         outlines = positions.vertices(data, lon, lat)
@@ -129,12 +131,12 @@ def _on_earth(data: xr.Dataset, lon: xr.DataArray, lat: xr.DataArray) -> Geometr
         return geometry
     # Corners are computed in three dimensions, where the date line and the poles are not special.
     corners = np.array(sphere.spherical(*map(spacing.corners, sphere.cartesian(*points))))
-    return geometry if np.isnan(corners).all() else Geometry(geometry.dims, points, corners)
+    return geometry if np.isnan(corners).all() else CellShapes(geometry.dims, points, corners)
 
 
 def _rectilinear(
     data: xr.Dataset, x: xr.DataArray, y: xr.DataArray, on_earth: bool
-) -> Geometry | None:
+) -> CellShapes | None:
     """Return the mesh of two axes, or None unless they have separate dimensions and both vary."""
     if x.dims == y.dims or not all(np.isfinite(c).all() and np.ptp(c.values) for c in (x, y)):
         return None
@@ -144,7 +146,7 @@ def _rectilinear(
         # Stop just short of a full circle, so that the two ends project to opposite map edges.
         across, upward = np.minimum(across, across[0] + 359.9999), upward.clip(-90, 90)
     centres, corners = np.array(np.meshgrid(along, up)), np.array(np.meshgrid(across, upward))
-    return Geometry((*y.dims, *x.dims), centres, corners, {y.dims[0]: rows, x.dims[0]: columns})
+    return CellShapes((*y.dims, *x.dims), centres, corners, {y.dims[0]: rows, x.dims[0]: columns})
 
 
 def _sorted_axis(axis: positions.Axis) -> tuple[NDArray[np.intp], Doubles, Doubles]:

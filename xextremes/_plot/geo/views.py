@@ -13,12 +13,12 @@ from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
 from xextremes._common.arrays import Doubles
-from xextremes._common.caching import cached_property
+from xextremes._common.threads import cached_property
 from xextremes._grid.sphere import cartesian, unwrapped
 from xextremes._plot import canvas
 from xextremes._plot.geo import coastlines, meshes
 from xextremes._plot.geo.meshes import Plane
-from xextremes._plot.geo.places import Geometry
+from xextremes._plot.geo.places import CellShapes
 
 _LONLAT = ccrs.PlateCarree()
 # The lines, in drawing order. A pale edge makes coastlines visible on the darkest cells.
@@ -76,7 +76,7 @@ class Region:
         return ccrs.LambertAzimuthalEqualArea(lon, lat)
 
 
-def _region(geometry: Geometry) -> Region:
+def _region(geometry: CellShapes) -> Region:
     points = _outline(geometry)
     lon, lat = points[:, np.isfinite(points).all(axis=0)]
     # If the cells circle the globe, the map is cut where their longitudes start.
@@ -84,7 +84,7 @@ def _region(geometry: Geometry) -> Region:
     return Region(lon if circles else unwrapped(lon), lat, 0.08 if geometry.is_points else 0.0)
 
 
-def _outline(geometry: Geometry) -> Doubles:
+def _outline(geometry: CellShapes) -> Doubles:
     """Return the boundary and a sample of the interior of a complete mesh, or else all points."""
     points = geometry.extent
     if not geometry.is_mesh or np.isnan(points).any():
@@ -102,7 +102,7 @@ class View:
     gridliner, which repeat their work for each panel and each iteration of the layout.
     """
 
-    geometry: Geometry
+    geometry: CellShapes
     region: Region
     projection: ccrs.Projection | None
     outlines: Mapping[str, Doubles]
@@ -236,7 +236,7 @@ class FrameCache:
 
     def __init__(
         self,
-        places: Sequence[Geometry],
+        places: Sequence[CellShapes],
         chosen: ccrs.Projection | None,
         with_coastlines: bool,
         rivers: coastlines.Rivers = False,
@@ -248,12 +248,12 @@ class FrameCache:
         self._outlines = coastlines.outlines(fine) if self._regions and with_coastlines else {}
         if self._regions and rivers is not False:
             self._outlines |= coastlines.rivers(rivers, fine)
-        self.projections: dict[Geometry | None, ccrs.Projection] = {
+        self.projections: dict[CellShapes | None, ccrs.Projection] = {
             geometry: chosen or r.projection() for geometry, r in self._regions.items()
         }
-        self._views: dict[tuple[Geometry, ccrs.Projection | None], View] = {}
+        self._views: dict[tuple[CellShapes, ccrs.Projection | None], View] = {}
 
-    def frame(self, geometry: Geometry, projection: ccrs.Projection | None) -> Frame:
+    def frame(self, geometry: CellShapes, projection: ccrs.Projection | None) -> Frame:
         """Return the frame that shows some cells in a projection."""
         if geometry not in self._regions:
             return Plane(geometry)

@@ -13,7 +13,7 @@ from xextremes import _results
 from xextremes._common.arguments import Data, as_duration, shown
 from xextremes._common.arrays import Doubles
 from xextremes._common.report import AssumptionWarning, warn
-from xextremes._inputs.options import parse_options
+from xextremes._record.options import parse_options
 from xextremes._risk import shared
 from xextremes._risk.gev.likelihood import LEVEL, LOG_RATIO, SLOPE, VARIATE
 from xextremes._risk.gev.saved import SavedFit, read_fit

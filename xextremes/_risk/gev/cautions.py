@@ -9,7 +9,6 @@ from scipy.special import fdtrc
 from xextremes._common.arrays import Doubles, Flags, Integers
 from xextremes._common.report import AssumptionWarning, DataWarning, warn
 from xextremes._grid.cells import Cells
-from xextremes._risk.cautions import some_cells
 from xextremes._risk.gev.estimates import MAX_SHAPE, MIN_MAXIMA
 from xextremes._risk.gev.time_blocks import COMPLETE, TimeBlocks
 
@@ -44,7 +43,7 @@ def warn_about_gaps(
     share = (counts * complete).sum(axis=1) / np.maximum(complete @ blocks.sizes, 1)
     if (seldom := fitted & (share < _FEWER_READINGS * share.max())).any():
         warn(
-            f"{some_cells(cells, seldom, 'are')} read less often or in one season only, so their "
+            f"{cells.some(seldom, 'are')} read less often or in one season only, so their "
             "maxima may be less extreme than those of complete years; use a common season",
             DataWarning,
         )
@@ -65,7 +64,7 @@ def warn_about_failures(
         f"no maximum of the likelihood with a shape between -1 and {MAX_SHAPE:g}, for which a "
         "larger penalty may help": ~few & ~tied & ~fitted & varies,
     }
-    found = [f"{some_cells(cells, at, 'have')} {why}" for why, at in reasons.items() if at.any()]
+    found = [f"{cells.some(at, 'have')} {why}" for why, at in reasons.items() if at.any()]
     if found:
         warn(f"{'; '.join(found)}; their parameters are NaN", DataWarning)
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -21,11 +20,10 @@ from xextremes._common.arguments import (
     real_number,
 )
 from xextremes._common.arrays import Doubles, Flags
-from xextremes._common.report import progress_bar
-from xextremes._events.staged import read_data
-from xextremes._inputs.covariate import Covariate, read_covariate
-from xextremes._inputs.options import TailKeywords, parse_options, true_or_false
-from xextremes._inputs.source import Input
+from xextremes._read import read
+from xextremes._record.covariate import Covariate, read_covariate
+from xextremes._record.options import TailKeywords, parse_options, true_or_false
+from xextremes._record.record import Record
 from xextremes._risk import shared
 from xextremes._risk.gev import cautions, estimates
 from xextremes._risk.gev.estimates import MIN_MAXIMA, Runner, Samples
@@ -68,19 +66,19 @@ def gev(
     level, pool = confidence_level(level), true_or_false("pool", pool)
     penalty, model = real_number("penalty", penalty), one_of("model", model, ["shift", "scale"])
     model = "stationary" if covariate is None else model
-    source = read_data(data, options)
-    cells, coords, blocks = source.cells, source.cell_coords(), read_time_blocks(source, block)
-    reserved = [f"{name}_{role}" for name in source.names for role in _KIND.grids]
-    _results.check_free([*source.names, *coords, *cells.grid.dims], [*_KIND.entries, *reserved])
+    record = read(data, options)
+    cells, coords, blocks = record.cells, record.cell_coords(), read_time_blocks(record, block)
+    reserved = [f"{name}_{role}" for name in record.names for role in _KIND.grids]
+    _results.check_free([*record.names, *coords, *cells.grid.dims], [*_KIND.entries, *reserved])
     block = block_name(block)
     cautions.check_count(len(blocks.first), block)
-    climate, spans = _read_climate(covariate, source, blocks)
+    climate, spans = _read_climate(covariate, record, blocks)
     _covariate_of(climate, spans, blocks.complete(blocks.sizes[None])[0])  # Report gaps early.
 
-    tails = by_variable("tail", options.tail, source.names)
+    tails = by_variable("tail", options.tail, record.names)
     signs = {name: 1.0 if tail == "upper" else -1.0 for name, tail in tails.items()}
     sign = np.repeat([signs[name] for name in cells.names], np.diff(cells.starts))
-    minima, maxima, counts = block_extremes(source, blocks.codes, options.progress)
+    minima, maxima, counts = block_extremes(record, blocks.codes, options.progress)
     complete = blocks.complete(counts)
     complete &= (counts.sum(axis=1) >= options.min_coverage * blocks.sizes.sum())[:, None]
     kept, count = complete.sum(axis=0) > 0, complete.sum(axis=1)
@@ -111,11 +109,11 @@ def gev(
     found[[0, 3]] *= sign
     arrays = {"maxima": sign * maxima.T, **dict(zip([*PARAMETERS, "penalty"], found, strict=True))}
     arrays |= {"n_blocks": count, "n_left_out": (len(kept) - count) * counts.any(axis=1)}
-    marks = {"standard_name": "time"} if source.clock.dates is not None else {}
+    marks = {"standard_name": "time"} if record.clock.dates is not None else {}
     entries: dict[str, Any] = {"time": xr.Variable("time", blocks.times[kept], marks)}
-    attrs = source.attrs() | {name: options.attrs()[name] for name in ("tail", "min_coverage")}
+    attrs = record.attrs() | {name: options.attrs()[name] for name in ("tail", "min_coverage")}
     attrs |= {"model": model, "block": block, "pool": int(pool), "penalty": penalty, "level": level}
-    attrs |= {"blocks_per_year": blocks.per_year, "n_steps": source.n_steps}
+    attrs |= {"blocks_per_year": blocks.per_year, "n_steps": record.n_steps}
     attrs |= {"n_unfitted": int((counts.any(axis=1) & ~fitted).sum())}
     if climate is None:
         del arrays["slope"]
@@ -123,8 +121,8 @@ def gev(
         about = {"long_name": climate.name} | ({"units": climate.units} if climate.units else {})
         entries |= {"covariate": xr.Variable("time", x, about), **climate.stored()}
         attrs["last_year"] = int(spans[1, kept].max() - 1e-7)
-    coords |= _member_coords(source, blocks, kept)
-    return _results.build("gev", _on_cells(source, arrays, tails, climate), entries, coords, attrs)
+    coords |= _member_coords(record, blocks, kept)
+    return _results.build("gev", _on_cells(record, arrays, tails, climate), entries, coords, attrs)
 
 
 def runner(label: str, progress: bool) -> Runner:
@@ -140,21 +138,12 @@ def _run(
     others: tuple[Any, ...],
 ) -> None:
     size = max(1, _VALUES_PER_TASK // arrays[0].shape[1])
-    starts, pool = range(0, len(arrays[0]), size), ThreadPoolExecutor(engine.threads)
-    try:
-        with progress_bar(label, engine.progress) as report:
-            tasks = [
-                pool.submit(kernel, *(a[i : i + size] for a in arrays), *others) for i in starts
-            ]
-            for done, task in enumerate(tasks, 1):
-                task.result()
-                report(done / len(tasks))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    parts = [[a[i : i + size] for a in arrays] for i in range(0, len(arrays[0]), size)]
+    engine.call(label, [partial(kernel, *part, *others) for part in parts])
 
 
 def _read_climate(
-    covariate: Any, source: Input, blocks: TimeBlocks
+    covariate: Any, record: Record, blocks: TimeBlocks
 ) -> tuple[Covariate | None, Doubles]:
     """Return the covariate, and the span of each block of time on the covariate's time axis."""
     if covariate is None:
@@ -162,17 +151,17 @@ def _read_climate(
     if blocks.spans is not None:
         return read_covariate(covariate), blocks.spans
     # Maxima without years are matched by their position.
-    dim = time_dim(source.data, source.dims)
-    size = source.data.sizes[dim]
+    dim = time_dim(record.data, record.dims)
+    size = record.data.sizes[dim]
     if blocks.sizes.max() == 1 and getattr(covariate, "sizes", None) == {dim: size}:
-        covariate = xr.align(source.data, covariate, join="exact", copy=False)[1]
+        covariate = xr.align(record.data, covariate, join="exact", copy=False)[1]
         covariate = xr.DataArray(covariate.variable, {dim: np.arange(size)}, name=covariate.name)
     elif not (blocks.sizes.max() == 1 and isinstance(covariate, str)):
         raise ValueError(
             "a covariate is matched by date, but the data have no dates; give them a time "
             "coordinate of dates or years"
         )
-    at = source.positions(blocks.first)[dim]
+    at = record.positions(blocks.first)[dim]
     return read_covariate(covariate), np.array([at, at + 1.0])
 
 
@@ -192,23 +181,23 @@ def _range_of(x: Doubles, valid: Flags) -> Doubles:
     return np.where(valid, x, -np.inf).max(axis=1) - np.where(valid, x, np.inf).min(axis=1)
 
 
-def _member_coords(source: Input, blocks: TimeBlocks, kept: Flags) -> dict[Hashable, xr.Variable]:
+def _member_coords(record: Record, blocks: TimeBlocks, kept: Flags) -> dict[Hashable, xr.Variable]:
     """Return the ensemble member of each block of time."""
-    coords = source.event_coords(blocks.first[kept])
+    coords = record.event_coords(blocks.first[kept])
     return {
         dim: xr.Variable("time", coords[dim].values, coords[dim].attrs)
-        for dim in (*source.dims, *episode_members(source.data))
-        if dim not in ("time", time_dim(source.data, source.dims))
+        for dim in (*record.dims, *episode_members(record.data))
+        if dim not in ("time", time_dim(record.data, record.dims))
     }
 
 
 def _on_cells(
-    source: Input, arrays: Mapping[str, Any], tails: Mapping[str, str], climate: Covariate | None
+    record: Record, arrays: Mapping[str, Any], tails: Mapping[str, str], climate: Covariate | None
 ) -> dict[str, xr.Variable]:
     on_cells = {}
     for role, values in arrays.items():
-        variables = source.cells.restore(values, _KIND.grids[role].dims, role)
-        shared.in_data_units(variables, source.data.variables, _LONG_NAMES[role])
+        variables = record.cells.restore(values, _KIND.grids[role].dims, role)
+        shared.in_data_units(variables, record.data.variables, _LONG_NAMES[role])
         for name, variable in variables.items():
             on_cells[name if role == "maxima" else f"{name}_{role}"] = variable
             if role == "maxima":

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xextremes._blocks import chunks, engine, staging
+from xextremes._checks.first_pass import check_steps
 from xextremes._common.arrays import DEFAULT_FILL, Integers
-from xextremes._events.checks import check_steps
 from xextremes._grid.cells import split_fields
-from xextremes._inputs.source import Input
+from xextremes._record.record import Record
 
 _JOINS = np.fmin, np.fmax, np.add
 
@@ -59,11 +59,11 @@ def _extremes(values: NDArray) -> tuple[NDArray, ...]:
     return low, high, counts
 
 
-def block_extremes(source: Input, codes: Integers, progress: bool) -> list[NDArray]:
+def block_extremes(record: Record, codes: Integers, progress: bool) -> list[NDArray]:
     """Return the minima, the maxima and the numbers of finite values, each as (cell, block)."""
-    variables, axes = source.data.variables, len(source.dims)
-    fields = split_fields(variables, source.names, source.dims)
-    arrays = [field.pack(variables, source.dims) for field in fields]
+    variables, axes = record.data.variables, len(record.dims)
+    fields = split_fields(variables, record.names, record.dims)
+    arrays = [field.pack(variables, record.dims) for field in fields]
     runner = engine.Engine(any(map(staging.is_lazy, arrays)), progress)
     grid = codes.reshape(arrays[0].shape[:axes])
     parts: list[tuple[int, tuple[slice, ...]]] = []
@@ -85,8 +85,8 @@ def block_extremes(source: Input, codes: Integers, progress: bool) -> list[NDArr
     ends = [np.concatenate(pair[int(single) :]) for pair in zip(out[0], out[1], strict=True)]
     unpacked = (field.unpack(array) for field, array in zip(fields, ends, strict=True))
     by_name = {name: values for part in unpacked for name, values in part.items()}
-    check_steps(source, by_name)
-    return [source.cells.join(fields, by_field).T for by_field in out]
+    check_steps(record, by_name)
+    return [record.cells.join(fields, by_field).T for by_field in out]
 
 
 def _tasks(array: Any, codes: Integers) -> list[tuple[tuple[slice, ...], list[Any]]]:

@@ -13,8 +13,8 @@ from xextremes import _results
 from xextremes._common.arguments import confidence_level, plain, shown
 from xextremes._common.arrays import Doubles, Flags
 from xextremes._grid.cells import Cells, cells_of
-from xextremes._inputs.covariate import stored_covariate
-from xextremes._inputs.other import unit_conflict
+from xextremes._read import unit_conflict
+from xextremes._record.covariate import stored_covariate
 from xextremes._risk.gev.estimates import Fitted, Samples
 from xextremes._risk.gev.fit import MODELS, PARAMETERS, runner
 

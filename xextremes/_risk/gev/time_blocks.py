@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from xextremes._common.arguments import Duration, is_calendar_period
 from xextremes._common.arrays import Doubles, Flags, Integers
-from xextremes._inputs.source import Input
+from xextremes._record.record import Record
 from xextremes._time.axes import step_times, time_dim
 from xextremes._time.blocks import maxima_blocks, read_block
 from xextremes._time.clock import Clock
@@ -54,19 +54,19 @@ class TimeBlocks:
         return (counts > 0) & ((covered >= COMPLETE * usual - 1e-9) | one_fewer)
 
 
-def read_time_blocks(source: Input, block: int | Duration) -> TimeBlocks:
+def read_time_blocks(record: Record, block: int | Duration) -> TimeBlocks:
     """Divide the steps into blocks. Years may be numbers, as after ``groupby("time.year")``."""
-    clock, years = source.clock, _year_numbers(source, block)
+    clock, years = record.clock, _year_numbers(record, block)
     is_yearly = isinstance(block, str) and bool(_YEARLY.fullmatch(block))
     length: int | pd.Timedelta | Integers
     if years is not None and is_yearly:
         length = np.unique(np.floor(years), return_inverse=True)[1]
     else:
-        length = read_block(source, block, maxima=True).length
+        length = read_block(record, block, maxima=True).length
     steps, starts = maxima_blocks(clock, length)
     if not len(starts):
         raise ValueError(f"block={block!r} is longer than the record; use shorter blocks of time")
-    sizes, codes = np.diff(starts, append=len(steps)), np.full(source.n_steps, -1)
+    sizes, codes = np.diff(starts, append=len(steps)), np.full(record.n_steps, -1)
     codes[steps] = np.repeat(np.arange(len(starts)), sizes)
     first, last = steps[starts], steps[starts + sizes - 1]
     original, original_codes, lengths = clock, codes, _lengths(clock, steps, sizes)
@@ -100,10 +100,10 @@ def read_time_blocks(source: Input, block: int | Duration) -> TimeBlocks:
     return TimeBlocks(codes, first, sizes, times, spans, per_year, lengths)
 
 
-def _year_numbers(source: Input, block: int | Duration) -> Doubles | None:
+def _year_numbers(record: Record, block: int | Duration) -> Doubles | None:
     """Return each step's year if the steps have no dates, but a coordinate that counts years."""
-    data, dims = source.data, source.dims
-    if source.clock.dates is not None:
+    data, dims = record.data, record.dims
+    if record.clock.dates is not None:
         return None
     named = [block] if isinstance(block, str) else []
     for name in [*named, step_times(data, dims), time_dim(data, dims)]:
@@ -111,7 +111,7 @@ def _year_numbers(source: Input, block: int | Duration) -> Doubles | None:
         if time is None or time.dtype.kind not in "iuf" or not set(time.dims) <= set(dims):
             continue
         if "year" in str(name).lower() or 1000 <= time.min() <= time.max() < 3000:
-            return source.by_step(time).astype(float)
+            return record.by_step(time).astype(float)
     return None
 
 

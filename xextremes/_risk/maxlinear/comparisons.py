@@ -11,12 +11,11 @@ import xarray as xr
 
 from xextremes import _results
 from xextremes._common.arguments import Data
-from xextremes._common.arrays import Doubles
-from xextremes._events.staged import stage
+from xextremes._common.arrays import Doubles, divide
 from xextremes._grid.cells import Cell, Cells, cells_of, restore_fields
-from xextremes._inputs.options import parse_options
-from xextremes._inputs.other import read_on_cells
-from xextremes._inputs.source import Input, as_dataset
+from xextremes._read import as_dataset, read_on_cells, with_options
+from xextremes._record.options import parse_options
+from xextremes._record.record import Record
 from xextremes._risk.maxlinear import factors
 
 PROBABILITY = {"long_name": "probability of the factor's atom", "units": "1"}
@@ -63,12 +62,14 @@ def empirical_chi(
     options = parse_options(keywords)
     assert options.quantile is not None
     level = (1 - 1e-9) / (1 - options.quantile)
-    source = read_on_cells(data, cells, "the data", "the model", options.dim, usual_dims)
+    record = read_on_cells(data, cells, "the data", "the model", options.dim, usual_dims)
     name, at = cells.locate(cell)
     tail = options.tail if isinstance(options.tail, str) else options.tail.get(name, "upper")
     alone = parse_options({**keywords, "tail": tail})
-    with stage(Input(source.data.isel(at), (name,), source.dims), alone, {}, 1) as staged:
-        y = staged.standardized().matrix("Ranking")
+    with with_options(Record(record.data.isel(at), (name,), record.dims), alone, {}).blocks(
+        1
+    ) as blocks:
+        y = blocks.standardized().matrix("Ranking")
     steps = np.flatnonzero(y >= level)
     if not len(steps):
         raise ValueError(
@@ -79,12 +80,12 @@ def empirical_chi(
 
     def share(block: Doubles) -> Doubles:
         valid = (~np.isnan(block)).sum(axis=0, keepdims=True)
-        return (block >= level).sum(axis=0) / np.where(valid > 0, valid, np.nan)
+        return divide((block >= level).sum(axis=0), valid)
 
-    with stage(source, options, {}, keeps=1) as staged:
-        shares = staged.standardized(steps).map(share, 1)
+    with with_options(record, options, {}).blocks(keeps=1) as blocks:
+        shares = blocks.standardized(steps).map(share, 1)
         parts = shares.load("Ranking")
-    variables = restore_fields(shares.fields, parts, ("cluster",), "chi", source.data.variables)
+    variables = restore_fields(shares.fields, parts, ("cluster",), "chi", record.data.variables)
     return cells.flatten(xr.Dataset(variables), ["cluster"])[0]
 
 

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy import optimize, sparse
 from scipy.spatial.distance import cdist
 
-from xextremes._common.arrays import Doubles
+from xextremes._common.arrays import Doubles, divide
 from xextremes._common.jit import kernel
 
 _SLAB = 2**16  # the number of values simulated at a time, so that they fit in the CPU cache
@@ -18,7 +18,7 @@ _NEGLIGIBLE = 1e-13  # `all_exceed` stops when the remaining boxes can add at mo
 def rescaled(loadings: Doubles) -> Doubles:
     """Rescale coefficients to sum to 1 in each cell. A cell with only zeros becomes NaN."""
     totals = loadings.sum(axis=0)
-    return loadings / np.where(totals > 0, totals, np.nan)
+    return divide(loadings, totals)
 
 
 def spectral_measure(loadings: Doubles) -> tuple[Doubles, Doubles]:

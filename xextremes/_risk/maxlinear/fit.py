@@ -17,10 +17,10 @@ from xextremes._common.arrays import Doubles, Integers
 from xextremes._common.report import AssumptionWarning, progress_bar, warn
 from xextremes._events.angles import Angles, angles_of
 from xextremes._events.geometry import nearest
-from xextremes._events.staged import stage
 from xextremes._grid.cells import Cells, cells_of
-from xextremes._inputs.options import SELECTORS, parse_options
-from xextremes._inputs.source import Input, read_input
+from xextremes._read import read_input, with_options
+from xextremes._record.options import SELECTORS, parse_options
+from xextremes._record.record import Record
 from xextremes._risk import exceedances
 from xextremes._risk.maxlinear import estimators, factors, moments
 from xextremes._risk.maxlinear.comparisons import PROBABILITY
@@ -187,7 +187,7 @@ def _checked(fit: xr.Dataset, data: Data, keywords: Mapping[str, Any]) -> xr.Dat
 
 def _counts_of_events(spec: xr.Dataset, cells: Cells, chosen: Integers) -> Doubles:
     """Return the same as `_counts`, but for the events of a spectral result."""
-    selected = Input(spec, tuple(cells.names), ("event",)).select_cells(cells, chosen)
+    selected = Record(spec, tuple(cells.names), ("event",)).select_cells(cells, chosen)
     angles = selected.cells.flatten(selected.data, selected.dims)
     share = 1 / np.maximum(angles * spec["radius"].values[:, None], 1e-9)
     share = -np.expm1(-share) if spec.attrs["margins"] == "frechet" else share
@@ -270,11 +270,11 @@ def _check_estimator(data: Data, method: str, keywords: Mapping[str, Any]) -> No
 def _counts(data: Data, keywords: Mapping[str, Any], cells: Cells, chosen: Integers) -> Doubles:
     """Return n / Y as (step, cell) for the chosen cells, with infinity for missing values."""
     options = replace(parse_options(keywords), margins="pareto")
-    source = read_input(data, options.dim).select_cells(cells, chosen)
+    record = read_input(data, options.dim).select_cells(cells, chosen)
     if isinstance(options.tail, Mapping):
-        options = replace(options, tail={name: options.tail[name] for name in source.names})
-    with stage(source, options, {}, keeps=source.n_steps) as staged:
-        y = staged.standardized().matrix("Ranking")
+        options = replace(options, tail={name: options.tail[name] for name in record.names})
+    with with_options(record, options, {}).blocks(keeps=record.n_steps) as blocks:
+        y = blocks.standardized().matrix("Ranking")
     y = y[~np.isnan(y).all(axis=1)]
     return np.where(np.isnan(y), np.inf, (len(y) / y).round(6))
 

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from xextremes._common.arrays import Doubles, Floats
 from xextremes._ranks.block import RankRule
-from xextremes._ranks.margins import MarginScale
+from xextremes._ranks.kernels import MarginScale
 from xextremes._ranks.shared import by_cell, doubled_ranks
 
 Ranks = NDArray[np.uint32]

@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xextremes._common.arrays import Doubles, Flags, Floats, Integers
-from xextremes._common.caching import cached_property
 from xextremes._common.jit import kernel
+from xextremes._common.threads import cached_property
 from xextremes._risk.synthesis import steps
 from xextremes._risk.synthesis.filling import Donors
 from xextremes._risk.synthesis.steps import Mixture

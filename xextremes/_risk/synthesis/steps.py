@@ -23,8 +23,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
-from xextremes._common.arrays import Doubles, Integers
-from xextremes._common.hashing import splitmix64
+from xextremes._common.arrays import Doubles, Integers, splitmix64
 from xextremes._common.jit import inlined_kernel, kernel
 
 Singles = NDArray[np.float32]
