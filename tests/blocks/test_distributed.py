@@ -14,7 +14,7 @@ import xextremes
 from tests.blocks.test_running import Terminal
 from tests.samples import assert_same, grid
 from xextremes._blocks import engine, staging
-from xextremes._events.spectral import first_pass
+from xextremes._events.spectral import bounding_tasks
 from xextremes._read import read_input
 
 distributed = pytest.importorskip("distributed")
@@ -160,13 +160,16 @@ def test_the_graph_is_linear_in_the_input_up_to_the_size_of_era5(client):
     def tasks_a_gib(rows):
         array = da.empty((16_000, rows, 1440), dtype="f4", chunks=(8 * 721 // rows, -1, -1))
         record = read_input(xr.DataArray(array, dims=("time", "lat", "lon")), None)
-        with record.blocks() as staged:
-            parts = first_pass(staged, 2, 800)
+        with record.blocks() as blocks:
+            parts = bounding_tasks(blocks, 2, 800)
         return len(dask.optimize(engine.total(parts))[0].dask) / (array.nbytes / 2**30)
 
     small, large = tasks_a_gib(72), tasks_a_gib(721)
     assert large < 1.1 * small
-    assert max(small, large) < 6 * 32  # Six for each 32 MiB.
+    # Each 32 MiB has one task to read it, two to shuffle it, one to set its dry days to 0 and one
+    # to bound its radii, and a share of the tree of sums. Cleaning is a task of its own, because
+    # the checks of the data use its result too.
+    assert max(small, large) < 6 * 32
 
 
 @pytest.mark.slow

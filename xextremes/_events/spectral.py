@@ -57,7 +57,7 @@ def find_events(record: Record, fixed: selection.Cut | None = None) -> Events:
     with record.blocks(keeps) as blocks:
         # A small share may need a second attempt, which is cheap only for data in memory.
         small_share = not blocks.engine.lazy and record.n_cells >= _MANY_CELLS
-        tasks = partial(_bounding_tasks, blocks, options.norm, expected)
+        tasks = partial(bounding_tasks, blocks, options.norm, expected)
         sums = blocks.first_pass("Ranking", tasks(small_share))
         if fixed is None:
             check_cells(sums.cells, record.n_cells, options)
@@ -109,7 +109,7 @@ def find_events(record: Record, fixed: selection.Cut | None = None) -> Events:
     return Events(spec, steps[kept], sums.present)
 
 
-def _bounding_tasks(
+def bounding_tasks(
     blocks: RecordBlocks, norm: float, m: int, small_share: bool = False
 ) -> list[Delayed]:
     """Return the tasks that bound the radii tightly enough to find about m events.

@@ -75,9 +75,9 @@ def event_set(
     _results.check_free([*record.names, *coords, *cells.grid.dims], reserved)
     clusters = None if fit is None else FitClusters.of(fit, cells, options)
 
-    with record.blocks(keeps=record.n_steps) as values:
+    with record.blocks(keeps=record.n_steps) as observed:
         # A resample's table is made again whenever it is read, so it needs the data to remain.
-        blocks = values.hold("Reading") if n_resamples else values
+        blocks = observed.hold("Reading") if n_resamples else observed
         request = Request(rule, pool, OwnPeriods.of(record.clock, [length]))
         tails, present = fit_tails(blocks, request)
         clock = record.clock.in_season(present)
