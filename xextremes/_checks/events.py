@@ -16,6 +16,7 @@ from xextremes._ranks.block import RadiusSums, RankRule
 from xextremes._record.options import Options
 from xextremes._record.record import Record
 from xextremes._time.axes import time_dim
+from xextremes._time.blocks import trend_batches
 
 _MAX_MISSING = 0.1  # share of the values
 _SATURATED = 1.5  # the 95 % quantile of the radius, divided by its median
@@ -129,7 +130,7 @@ def _warn_about_trend(record: Record, events: Integers, present: Flags) -> None:
     clock = record.readable_clock if record.reference is None else None
     if clock is None or clock.seconds is None:
         return
-    blocks = assumptions.trend_blocks(clock.ticks, clock.steps_per_year)
+    blocks = trend_batches(clock)
     steps = np.bincount(blocks, present)
     trend = assumptions.trend(np.bincount(blocks[events], minlength=len(steps)), steps)
     if trend.matters:

@@ -15,10 +15,11 @@ from xextremes._common.arrays import Flags, Integers
 from xextremes._common.attributes import attribute
 from xextremes._common.report import AssumptionWarning, DataWarning, UsageWarning, warn
 from xextremes._describe.locate import Located, find_record
-from xextremes._describe.trend import MIN_YEARS, MonthlyCounts, Trend, count_years
+from xextremes._describe.trend import MIN_YEARS, MonthlyCounts, Trend
 from xextremes._results.checks import require_clusters
-from xextremes._time.dates import as_dates, month_numbers
+from xextremes._time.dates import as_dates
 from xextremes._time.matching import match_periods
+from xextremes._time.periods import count_years
 
 _MIN_COVERAGE_RATIO = 0.9  # cells with data in the worst year, divided by those in the best year
 # Events were removed by date if this many years have none, and that is this unlikely by chance.
@@ -36,8 +37,7 @@ def frequency(
     # The number of episodes depends on the weather, so rates are per original step.
     clock, step = located.clock.observed
     period, starts = clock.periods(freq)
-    assert clock.dates is not None
-    month, events = month_numbers(clock.dates), _original_steps(located)
+    month, events = clock.months, _original_steps(located)
     cells = located.cells_with_data("combined" in fit.attrs, progress)
     _check_steps(cells, located.steps, fit.attrs["n_steps"])
     _check_removed(fit, located, cells > 0)

@@ -16,6 +16,7 @@ import numpy as np
 from scipy import optimize, special
 
 from xextremes._common.arrays import Doubles, Integers
+from xextremes._time.periods import count_years, split_years
 
 MIN_YEARS = 3
 _MAX_SLOPE = 16.0  # per standard deviation of x; a steeper slope counts as infinite
@@ -28,11 +29,6 @@ class Trend(NamedTuple):
     trend_lower: float = np.nan
     trend_upper: float = np.nan
     p_value: float = np.nan
-
-
-def count_years(month: Integers) -> int:
-    """Count the years that contain these month numbers, for the start month that gives fewest."""
-    return min(len(np.unique((month + start) // 12)) for start in range(12))
 
 
 @dataclass(frozen=True)
@@ -61,9 +57,7 @@ class MonthlyCounts:
         ).max():
             return Trend()
         count, exposure, x = (v[informative] for v in (self.count, self.exposure, self.x / scale))
-        scaled = MonthlyCounts(
-            count, exposure, x, self.month[informative] - self.month.min() // 12 * 12
-        )
+        scaled = MonthlyCounts(count, exposure, x, self.month[informative])
         slope, lower, upper, p_value = scaled._infer(years - 2, level)
         return Trend(slope / scale, lower / scale, upper / scale, p_value)
 
@@ -108,7 +102,7 @@ class MonthlyCounts:
             return float(residual**2 / np.maximum(variance, 1e-200) @ weight / weight.sum())
 
         # Events may cluster by calendar year or by winter, so use the largest of four year starts.
-        return max(between_years((self.month + start) // 12) for start in (0, 3, 6, 9))
+        return max(between_years(split_years(self.month, start)) for start in (0, 3, 6, 9))
 
     def _centred_x(self, weights: Doubles) -> Doubles:
         """Return x minus its weighted mean in the same calendar month."""

@@ -21,7 +21,6 @@ from xextremes._read import as_dataset, read
 from xextremes._record.covariate import Covariate, read_covariate
 from xextremes._record.options import DetrendKeywords, parse_options
 from xextremes._record.record import DETRENDED_TO, Record
-from xextremes._time.dates import month_numbers
 
 _GROUP = "xextremes_group"
 # The share of its usual number of values that a year needs. The number of episodes varies more.
@@ -38,14 +37,15 @@ def detrend(data: Data, covariate: Any, model: Any, to: Any, keywords: Mapping[s
     scales = {n: one_of("model", m, ("shift", "scale")) == "scale" for n, m in models.items()}
     if (dates := record.clock.dates) is None:
         raise ValueError("detrend() needs dates; give the data a time coordinate of dates or years")
-    x, months = series.on(dates), month_numbers(dates)
-    target = series.value("to", to, int(months.max() // 12))
+    x, year = series.on(dates), record.clock.years()
+    assert year is not None
+    target = series.value("to", to, int(record.clock.months.max() // 12))
     if series.is_time:
         _warn_if_far(target, x)
     labels = record.group_labels(options.groupby) if options.groupby else np.zeros(len(x))
     group, names = pd.factorize(labels, sort=True)
     complete = _COMPLETE if record.clock.spans is None else _COMPLETE_EPISODES
-    rule = SlopeRule(_years(months, x, group), complete, options.min_coverage)
+    rule = SlopeRule(_years(year, x, group), complete, options.min_coverage)
     cells = record.cells
     is_scaled = cells.spread({name: xr.Variable((), flag) for name, flag in scales.items()}) > 0
     # Nothing is ranked, so the values are left exactly as they are.
@@ -99,10 +99,8 @@ def _warn_if_far(target: float, years: Doubles) -> None:
         )
 
 
-def _years(months: Integers, x: Doubles, group: Integers) -> list[Years]:
+def _years(year: Integers, x: Doubles, group: Integers) -> list[Years]:
     """Split each group by year. A year starts with the season, if the data have only one."""
-    present = np.unique(months % 12)
-    year = (months - present[np.diff(present, prepend=present[-1] - 12).argmax()]) // 12
     if (count := len(np.unique(year))) < MIN_YEARS:
         raise ValueError(
             f"detrend() needs at least {MIN_YEARS} years to estimate a slope, but the data have "
@@ -120,9 +118,7 @@ def _years(months: Integers, x: Doubles, group: Integers) -> list[Years]:
 
 
 def _check(record: Record, found: Slopes, is_scaled: Flags) -> None:
-    def some(chosen: Flags) -> str:
-        return f"{chosen.sum():,} cells, such as {record.cells.name(int(chosen.argmax()))},"
-
+    some = record.cells.some
     if np.isnan(found.slope).all():
         raise ValueError(
             f"no cell has {MIN_YEARS} nearly complete years, which a slope needs; use a longer "

@@ -20,10 +20,11 @@ from xextremes._common.arguments import (
     shown,
     whole_number,
 )
-from xextremes._common.arrays import Doubles, Integers
+from xextremes._common.arrays import Doubles, Flags, Integers
 from xextremes._time.clock import Clock
 
 _N_BATCHES = 30
+_MIN_YEARS = 8  # A shorter record is resampled in shorter blocks of time.
 
 
 class Steps(Protocol):
@@ -159,4 +160,54 @@ def batches(clock: Clock) -> Integers:
     length, year = max(n / _N_BATCHES, 1), clock.steps_per_year
     if year and length > year / 2:  # Use whole years, since parts of years differ by season.
         length = year * round(length / year)
-    return np.minimum(np.argsort(clock.order) // length, round(n / length) - 1).astype(np.int64)
+    return _runs(np.argsort(clock.order), length)
+
+
+def trend_batches(clock: Clock) -> Integers:
+    """Assign each step to one of at most 30 batches in a row, which ensemble members share.
+
+    They are whole years if a year is known, so that seasons are not taken for a trend.
+    """
+    times, place = np.unique(clock.ticks, return_inverse=True)
+    length = max(len(times) / _N_BATCHES, 1)
+    if clock.steps_per_year:
+        year = min(clock.steps_per_year, len(times))
+        length = max(year * np.ceil(length / year - 0.01), 1)
+    return _runs(place, length)
+
+
+def _runs(place: Integers, length: float) -> Integers:
+    """Divide the places 0, 1, ... into runs of this length. A short rest joins the last run."""
+    last = max(round((place.max() + 1) / length) - 1, 0)
+    return np.minimum(place // length, last).astype(np.int64)
+
+
+def draw_copies(count: int, n_resamples: int, seed: int) -> NDArray[np.uint8]:
+    """Return how often the bootstrap draws each of ``count`` blocks of time, as (block, resample)."""
+    rng, copies = np.random.default_rng(seed), np.empty((count, n_resamples), np.uint8)
+    for column in copies.T:
+        column[:] = np.bincount(rng.integers(count, size=count), minlength=count)
+    return copies
+
+
+def draw_halves(used: Flags, n_splits: int, rng: np.random.Generator) -> NDArray[np.uint8]:
+    """Return whether each block of time (row) is in each half. A split has two adjacent columns."""
+    first = rng.permuted(np.tile(np.arange(used.sum()) % 2, (n_splits, 1)), axis=1)
+    halves = np.zeros((len(used), 2 * n_splits), np.uint8)
+    halves[used, ::2], halves[used, 1::2] = first.T, 1 - first.T
+    return halves
+
+
+def draw_steps(clock: Clock, present: Flags, seed: int) -> Integers:
+    """Draw years with replacement, and return as many of their steps as are ``present``.
+
+    A short record, or one without years, is drawn in `batches`.
+    """
+    steps, years = clock.order[present[clock.order]], clock.years(present, join_ends=True)
+    index = None if years is None else within_members(clock, years)[steps]
+    if index is None or len(np.unique(index)) < _MIN_YEARS:
+        index = batches(clock)[steps]
+    order = np.argsort(index, kind="stable")
+    parts = np.split(steps[order], np.flatnonzero(np.diff(index[order])) + 1)
+    drawn = np.random.default_rng(seed).integers(len(parts), size=4 * len(parts))
+    return np.resize(np.concatenate([parts[i] for i in drawn]), len(steps))

@@ -23,11 +23,19 @@ from xextremes._time.dates import (
     SECONDS,
     add_seconds,
     as_dates,
+    month_numbers,
     rounded,
     seconds_between,
     time_unit,
 )
-from xextremes._time.periods import calendar_periods, steps_in_year, usual_interval, year_length
+from xextremes._time.periods import (
+    calendar_periods,
+    split_years,
+    steps_in_year,
+    usual_interval,
+    year_length,
+    year_start,
+)
 from xextremes._time.spans import Spans, episode_members, read_spans
 
 YEARS = re.compile(r"\s*(\d*\.?\d+(?:e\+?\d+)?)\s*(?:y|ys|yrs?|years?)\s*", re.I)
@@ -126,6 +134,40 @@ class Clock:
         if self.dates is None:
             raise ValueError(f"{name}={freq!r} needs dates, and the steps have none; {_NO_DATES}")
         return calendar_periods(self.dates, freq, name)
+
+    @cached_property
+    def months(self) -> Integers:
+        """Each step's month, counted from January of the year 0. The steps must have dates."""
+        assert self.dates is not None
+        return month_numbers(self.dates)
+
+    def years(
+        self, present: Flags | None = None, start: int | None = None, join_ends: bool = False
+    ) -> Integers | None:
+        """Number the year of each step from 0, or return None if the length of a year is unknown.
+
+        Ensemble members share their years. A year begins with the month ``start`` (0 is January).
+        By default it begins with the season of the ``present`` steps, so that no winter of a record
+        of winters is cut in two, or in January if they have every month. See also `split_years`.
+        """
+        if self.dates is not None:
+            months = self.months if present is None else self.months[present]
+            return split_years(
+                self.months, year_start(months) if start is None else start, join_ends
+            )
+        if self.seconds is None:
+            return None
+        return ((self.seconds - self.seconds.min()) // year_length(None)).astype(np.int64)
+
+    def quiet_month(self, activity: NDArray) -> int:
+        """Return the month at whose start the steps have the least ``activity``, such as events.
+
+        Years that begin then do not cut the season of the extremes in two.
+        """
+        total = np.bincount(self.months % 12, activity, 12)
+        before = np.roll(total, 1)
+        # The months on both sides count, and the next two break ties.
+        return int(np.argmin(2 * (before + total) + np.roll(before, 1) + np.roll(total, -1)))
 
     def in_season(self, present: Flags) -> Clock:
         """Return the clock without the days of the year, weekdays or hours that never have data.

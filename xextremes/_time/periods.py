@@ -59,6 +59,31 @@ def _fixed_periods(dates: NDArray, count: int, unit: str) -> tuple[Integers, NDA
     return index, np.array([origin + i * length for i in range(index.max() + 1)], dates.dtype)
 
 
+def year_start(months: Integers) -> int:
+    """Return the month (0 is January) that follows the longest season without these `months`."""
+    present = np.unique(months % 12)
+    return int(present[np.diff(present, prepend=present[-1] - 12).argmax()])
+
+
+def split_years(months: Integers, start: int, join_ends: bool = False) -> Integers:
+    """Number the years of some `month_numbers` from 0. A year begins with the month ``start``.
+
+    With ``join_ends``, partial years at the two ends are one year, if they share no month.
+    """
+    year, month = np.divmod(months - start, 12)
+    year -= year.min()
+    if join_ends and month[last := year == year.max()].max() < month[year == 0].min():
+        year[last] = 0
+    return year
+
+
+def count_years(months: Integers) -> int:
+    """Count the years that contain these `month_numbers`, for the start that gives the fewest."""
+    if not len(months):
+        return 0
+    return min(len(np.unique(split_years(months, start))) for start in range(12))
+
+
 def year_length(dates: NDArray | None) -> float:
     """Return the mean length of a year in the calendar of these dates, in seconds."""
     calendar = "" if dates is None else getattr(dates[0], "calendar", "")
