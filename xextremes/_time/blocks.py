@@ -39,16 +39,19 @@ class Steps(Protocol):
     def group_labels(self, groupby: str) -> NDArray: ...
 
 
-class Block(NamedTuple):
+class TimeBlock(NamedTuple):
     """A number of steps, a duration or a code for each step, and the attribute that records it."""
 
     length: int | pd.Timedelta | Integers
     name: int | str
 
 
+Block = TimeBlock
+
+
 def read_block(
     record: Steps, block: int | Duration | None, default: float | None = None, maxima: bool = False
-) -> Block:
+) -> TimeBlock:
     """Check a ``block`` argument, which means the same in every method.
 
     It is a number of steps, a duration, a calendar period or the name of a coordinate. Blocks
@@ -59,7 +62,7 @@ def read_block(
     if isinstance(block, int | np.integer) and not isinstance(block, bool | np.timedelta64):
         if block <= 0:
             raise ValueError(f"block must be longer than 0; got {block}")
-        return Block(*[whole_number("block", block, most=MAX_STEPS)] * 2)
+        return TimeBlock(*[whole_number("block", block, most=MAX_STEPS)] * 2)
     if is_calendar_period(block) or (isinstance(block, str) and block in ("W", "D", "h")):
         if clock.dates is None:
             raise ValueError(
@@ -67,10 +70,10 @@ def read_block(
                 "if they are maxima already, or a coordinate that names their blocks, such as "
                 '"year"'
             )
-        return Block(clock.periods(str(block), "block")[0], str(block))
+        return TimeBlock(clock.periods(str(block), "block")[0], str(block))
     if isinstance(block, str) and (block in data or block.partition(".")[0] in data.coords):
         try:
-            return Block(pd.factorize(record.group_labels(block))[0], str(block))
+            return TimeBlock(pd.factorize(record.group_labels(block))[0], str(block))
         except ValueError as error:
             raise ValueError(str(error).replace("groupby=", "block=")) from None
     if (duration := as_duration(block)) is None:
@@ -82,8 +85,8 @@ def read_block(
         raise ValueError(f"block must be longer than 0; got {shown(block)}")
     clock.measure("block", duration)  # Report a mistake before the data are read.
     if maxima and clock.dates is not None and re.fullmatch(r"\d+[WDh]", str(block)):
-        return Block(clock.periods(str(block), "block")[0], str(block))
-    return Block(duration, str(duration))
+        return TimeBlock(clock.periods(str(block), "block")[0], str(block))
+    return TimeBlock(duration, str(duration))
 
 
 def block_name(block: int | Duration) -> int | str:
