@@ -159,5 +159,5 @@ def test_mistakes_are_named(heat):
     with pytest.warns(xextremes.UsageWarning, match="the year 1.5, far from the data"):
         heat.extremes.detrend(to=1.5)
     short = heat.where((heat.station > 0) | (heat.time.dt.year < 1974))
-    with pytest.warns(xextremes.DataWarning, match="1 cells.*not changed"):
+    with pytest.warns(xextremes.DataWarning, match="1 cell, .*not changed"):
         np.testing.assert_array_equal(short.extremes.detrend()[:, 0], short[:, 0])

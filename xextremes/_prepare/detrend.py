@@ -126,18 +126,18 @@ def _check(record: Record, found: Slopes, is_scaled: Flags) -> None:
         )
     if (negative := is_scaled & found.is_negative).any():
         raise ValueError(
-            f'{some(negative)} have negative extremes, but model="scale" is for amounts such as '
+            f'{some(negative, "have")} negative extremes, but model="scale" is for amounts such as '
             'rain or flow; use model="shift"'
         )
     if (zeros := ~is_scaled & (np.abs(found.dry) < 1e-3)).any():
         warn(
-            f"{some(zeros)} are often zero, and a shift moves these zeros to other values, even "
+            f"{some(zeros, 'are')} often zero, and a shift moves these zeros to other values, even "
             'negative ones; for rain or flow, use model="scale"',
             UsageWarning,
         )
     if found.is_short.any():
         warn(
-            f"{some(found.is_short)} have fewer than {MIN_YEARS} nearly complete years, so they "
+            f"{some(found.is_short, 'have')} fewer than {MIN_YEARS} nearly complete years, so they "
             "are not changed, and their slope is NaN; mask them, or use a longer record",
             DataWarning,
         )

@@ -186,7 +186,7 @@ def _runs(place: Integers, length: float) -> Integers:
 
 
 def draw_copies(count: int, n_resamples: int, seed: int) -> NDArray[np.uint8]:
-    """Return how often the bootstrap draws each of ``count`` blocks of time, as (block, resample)."""
+    """Return how often the bootstrap draws each block of time (row) in each resample (column)."""
     rng, copies = np.random.default_rng(seed), np.empty((count, n_resamples), np.uint8)
     for column in copies.T:
         column[:] = np.bincount(rng.integers(count, size=count), minlength=count)
