@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask
 import dask.array as da
@@ -23,6 +23,9 @@ from numpy.typing import DTypeLike, NDArray
 from xextremes._common.report import progress_bar, shows_progress
 from xextremes._common.threads import single_blas
 
+if TYPE_CHECKING:
+    from distributed import Future
+
 Lazy = da.Array
 Array = NDArray | Lazy  # in memory or lazy
 minimum = da.minimum
@@ -31,7 +34,7 @@ T = TypeVar("T")
 _FAN_IN = 4  # the number of terms that one task of a sum adds
 
 
-def tasks(function: Callable[..., Any], *arrays: da.Array | None) -> list[Delayed]:
+def tasks(function: Callable[..., object], *arrays: Lazy | None) -> list[Delayed]:
     """Return one call for each block of the first array and the matching blocks of the others.
 
     Arrays broadcast as in NumPy. None is passed through.
@@ -42,11 +45,11 @@ def tasks(function: Callable[..., Any], *arrays: da.Array | None) -> list[Delaye
 
 
 def each(
-    function: Callable[..., Any],
-    *arrays: da.Array | None,
+    function: Callable[..., object],
+    *arrays: Lazy | None,
     length: int | None = None,
     dtype: DTypeLike = float,
-) -> da.Array:
+) -> Lazy:
     """Lazily apply a function that turns each (step, *cells) block into ``length`` rows."""
     first = arrays[0]
     assert first is not None
@@ -67,7 +70,7 @@ def _sum(first: Any, *rest: Any) -> Any:
     return sum(rest, first)
 
 
-def _done(part: Any) -> None:
+def _done(part: object) -> None:
     """Signal that a task has finished, without holding its result in memory."""
 
 
@@ -117,7 +120,7 @@ class Engine:
     def compute(
         self,
         label: str,
-        work: Sequence[Any],
+        work: Sequence[object],
         watch: Sequence[Delayed] = (),
         most_threads: int | None = None,
     ) -> Sequence[Any]:
@@ -131,7 +134,7 @@ class Engine:
         self._wait_with_progress(label, futures)
         return client.gather(futures[: len(work)])
 
-    def persist(self, label: str, arrays: Sequence[da.Array]) -> Sequence[da.Array]:
+    def persist(self, label: str, arrays: Sequence[Lazy]) -> Sequence[Lazy]:
         """Compute arrays, and leave each block in the process that computed it."""
         if self.client is None:
             return self._locally(dask.persist, label, arrays, None)
@@ -141,7 +144,7 @@ class Engine:
         self._wait_with_progress(label, futures_of(persisted))
         return persisted
 
-    def _wait_with_progress(self, label: str, futures: list[Any]) -> None:
+    def _wait_with_progress(self, label: str, futures: list[Future]) -> None:
         from distributed import as_completed
 
         try:
@@ -155,10 +158,14 @@ class Engine:
             raise
 
     def _locally(
-        self, run: Callable[..., Any], label: str, work: Sequence[Any], most_threads: int | None
+        self,
+        run: Callable[..., Any],
+        label: str,
+        work: Sequence[object],
+        most_threads: int | None,
     ) -> Sequence[Any]:
         with single_blas(), progress_bar(label, self.progress) as report:
-            options: dict[str, Any] = {}
+            options: dict[str, object] = {}
             if shows_progress(self.progress):
                 options["callbacks"] = [_progress_callbacks(report)]
             if self.lazy and get_scheduler() not in (None, dask.threaded.get):
@@ -181,7 +188,7 @@ def thread_pool(threads: int) -> Iterator[ThreadPoolExecutor]:
         pool.shutdown(cancel_futures=True)
 
 
-def _release_worker_thread() -> AbstractContextManager[Any]:
+def _release_worker_thread() -> AbstractContextManager[object]:
     """Inside a task, release the worker's thread so that the awaited tasks can use it."""
     from distributed import get_worker, worker_client
 
@@ -192,11 +199,11 @@ def _release_worker_thread() -> AbstractContextManager[Any]:
     return worker_client()
 
 
-def _progress_callbacks(report: Callable[[float], None]) -> tuple[Any, ...]:
+def _progress_callbacks(report: Callable[[float], None]) -> tuple[Callable[..., None] | None, ...]:
     """Return dask callbacks that report progress: start, start_state, pretask, posttask, finish."""
     finished = itertools.count(1)
 
-    def posttask(key: Any, result: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
+    def posttask(key: object, result: object, graph: object, state: dict, worker: object) -> None:
         done = next(finished)
         report(done / (done + sum(len(state[name]) for name in ("ready", "waiting", "running"))))
 

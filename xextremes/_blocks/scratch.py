@@ -13,7 +13,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import product
 from pathlib import Path
-from typing import Any
 
 import dask
 import numpy as np
@@ -96,7 +95,7 @@ class Scratch:
                 file.write(piece.data)
         return slab.size
 
-    def read(self, written: Any = None, block_id: tuple[int, ...] = ()) -> NDArray:
+    def read(self, written: object = None, block_id: tuple[int, ...] = ()) -> NDArray:
         """Read one block. The argument ``written`` only makes dask wait for the writes."""
         index = block_id[1:]
         spans = [axis[i] for axis, i in zip(self.spans, index, strict=True)]

@@ -75,7 +75,7 @@ def _joined_lengths(rows: np.ndarray, lengths: tuple[int, ...], max_steps: int) 
     return tuple(length for run in runs for length in plan.merge((run,), max_steps)[0])
 
 
-def _trace_read(graph: Mapping[Any, Any], key: Any) -> _Read | None:
+def _trace_read(graph: Mapping[Any, Any], key: object) -> _Read | None:
     """Return the region of a file that a chunk reads, or None if the chunk is computed from it."""
     from dask.array.chunk import getitem
     from dask.array.core import getter
@@ -102,7 +102,7 @@ def _trace_read(graph: Mapping[Any, Any], key: Any) -> _Read | None:
     )
 
 
-def _is_box(region: Any) -> bool:
+def _is_box(region: object) -> bool:
     return isinstance(region, tuple) and all(
         isinstance(side, slice) and side.step in (None, 1) for side in region
     )

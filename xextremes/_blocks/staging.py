@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, TypeGuard
 
 import dask
 import dask.array as da
@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from xextremes._blocks import chunks as plan
 from xextremes._blocks import scratch, sources
-from xextremes._blocks.engine import Engine, tasks, total
+from xextremes._blocks.engine import Array, Engine, Lazy, tasks, total
 
 _READ_MEMORY = 2**29  # the total bytes that threads may hold while they fill a scratch file
 _SHUFFLE_PIECE = 2**18  # the bytes at which a piece of a shuffle is worth its fixed cost
@@ -30,12 +30,12 @@ def setting(name: str) -> int:
     return parse_bytes(dask.config.get(f"xextremes.{name}", _DEFAULTS[name]))
 
 
-def is_lazy(array: Any) -> bool:
+def is_lazy(array: object) -> TypeGuard[Lazy]:
     """Return whether this is a dask array."""
-    return isinstance(array, da.Array)
+    return isinstance(array, Lazy)
 
 
-def is_large(array: Any) -> bool:
+def is_large(array: Array) -> bool:
     """Return whether this is a dask array that is too large to load."""
     return is_lazy(array) and array.nbytes > setting("load-limit")
 
@@ -85,12 +85,12 @@ class _Views:
 
 
 def by_cells(
-    array: Any,
+    array: Array,
     sample_axes: int,
     engine: Engine,
     cleanup: ExitStack | None = None,
     size: int | None = None,
-) -> da.Array:
+) -> Lazy:
     """Rearrange a (*steps, *cells) array as (step, *cells), in blocks of about ``size`` bytes.
 
     Each block has all time steps. Input that is chunked along time is read once, during this
@@ -99,38 +99,45 @@ def by_cells(
     n, cells = math.prod(array.shape[:sample_axes]), array.shape[sample_axes:]
     column = n * max(4, array.dtype.itemsize)
     if size is None:  # Enough blocks to keep the threads evenly busy.
-        size = max(array.nbytes // max(16, 4 * engine.threads), 2**20, 8 * column)
+        size = max(int(array.nbytes) // max(16, 4 * engine.threads), 2**20, 8 * column)
     block_size, shuffled = setting("block-size"), _shuffle_size(array, sample_axes, engine)
     largest = max(block_size, shuffled)
     max_cells = max(1, min(size, largest) // column)
-    if not is_lazy(array):
+    if not isinstance(array, Lazy):
         chunks = ((n,), *plan.split(tuple((length,) for length in cells), max_cells))
         meta = np.empty((0,) * len(chunks), array.dtype)
         return da.from_array(
             _Views(array, sample_axes), chunks, name=False, asarray=False, meta=meta
         )
 
-    array = array.rechunk(plan.merge(array.chunks, 0))  # Drops empty chunks.
-    if sample_axes > 1:
-        whole = bool(math.prod(array.numblocks[:sample_axes]) == 1)
-        array = array.rechunk(dict.fromkeys(range(1, sample_axes - 1), 1)) if not whole else array
-        array = array.reshape((n, *cells), merge_chunks=whole)
-    joined = plan.merge(array.chunks[1:], max_cells)
+    lazy = _pooled(array, sample_axes)
+    joined = plan.merge(lazy.chunks[1:], max_cells)
     target = ((n,), *plan.split(joined, max_cells))
-    if array.numblocks[0] == 1:
-        return array.rechunk(target, method="tasks")
-    width = plan.volume(joined) * array.dtype.itemsize
-    slabs = plan.merge(array.chunks[:1], max(block_size // 2, shuffled) // width)
-    array = array.rechunk((*slabs, *joined), method="tasks")
+    if lazy.numblocks[0] == 1:
+        return lazy.rechunk(target, method="tasks")
+    width = plan.volume(joined) * lazy.dtype.itemsize
+    slabs = plan.merge(lazy.chunks[:1], max(block_size // 2, shuffled) // width)
+    lazy = lazy.rechunk((*slabs, *joined), method="tasks")
     if engine.client is not None:
-        return array.rechunk(target, method="p2p", block_size_limit=largest)
-    if is_large(array):
-        return _through_scratch("Reading", array, target, engine, cleanup)
-    array = array.rechunk(target, method="tasks")
-    return array if cleanup is None else engine.persist("Reading", [array])[0]
+        return lazy.rechunk(target, method="p2p", block_size_limit=largest)
+    if is_large(lazy):
+        return _through_scratch("Reading", lazy, target, engine, cleanup)
+    lazy = lazy.rechunk(target, method="tasks")
+    return lazy if cleanup is None else engine.persist("Reading", [lazy])[0]
 
 
-def _shuffle_size(array: Any, sample_axes: int, engine: Engine) -> int:
+def _pooled(array: Lazy, sample_axes: int) -> Lazy:
+    """Reshape (*steps, *cells) to (step, *cells), without empty chunks."""
+    array = array.rechunk(plan.merge(array.chunks, 0))
+    if sample_axes == 1:
+        return array
+    whole = bool(math.prod(array.numblocks[:sample_axes]) == 1)
+    array = array if whole else array.rechunk(dict.fromkeys(range(1, sample_axes - 1), 1))
+    n = math.prod(array.shape[:sample_axes])
+    return array.reshape((n, *array.shape[sample_axes:]), merge_chunks=whole)
+
+
+def _shuffle_size(array: Array, sample_axes: int, engine: Engine) -> int:
     """Return the size in bytes of slabs and blocks for a shuffle on a cluster, or 0 if none is due.
 
     A shuffle sends one piece for each pair of a slab and a block, and each piece has a fixed
@@ -138,13 +145,14 @@ def _shuffle_size(array: Any, sample_axes: int, engine: Engine) -> int:
     """
     if engine.client is None or not is_lazy(array) or max(array.numblocks[:sample_axes]) == 1:
         return 0
-    return min(math.isqrt(array.nbytes * _SHUFFLE_PIECE), _MAX_GROWTH * setting("block-size"))
+    return min(math.isqrt(int(array.nbytes) * _SHUFFLE_PIECE), _MAX_GROWTH * setting("block-size"))
 
 
-def scratch_needed(array: Any, sample_axes: int, engine: Engine) -> int:
+def scratch_needed(array: Array, sample_axes: int, engine: Engine) -> int:
     """Return the number of bytes that `by_cells` will write to disk."""
-    large = is_large(array) and engine.client is None
-    return array.nbytes if large and math.prod(array.numblocks[:sample_axes]) > 1 else 0
+    if is_lazy(array) and is_large(array) and engine.client is None:
+        return int(array.nbytes) if math.prod(array.numblocks[:sample_axes]) > 1 else 0
+    return 0
 
 
 def needs_scratch_files(size: int, engine: Engine) -> bool:
@@ -152,7 +160,7 @@ def needs_scratch_files(size: int, engine: Engine) -> bool:
     return engine.lazy and engine.client is None and size > setting("load-limit") // 2
 
 
-def hold(label: str, arrays: Sequence[da.Array], engine: Engine) -> Sequence[da.Array]:
+def hold(label: str, arrays: Sequence[Lazy], engine: Engine) -> Sequence[Lazy]:
     """Compute arrays once, and store them on the workers, in memory or in scratch files."""
     if not needs_scratch_files(sum(int(array.nbytes) for array in arrays), engine):
         return engine.persist(label, arrays)
@@ -162,7 +170,7 @@ def hold(label: str, arrays: Sequence[da.Array], engine: Engine) -> Sequence[da.
     return held
 
 
-def load(label: str, arrays: Sequence[da.Array], engine: Engine) -> Sequence[NDArray]:
+def load(label: str, arrays: Sequence[Lazy], engine: Engine) -> Sequence[NDArray]:
     """Compute arrays into memory."""
     if engine.lazy:
         return engine.compute(label, arrays)
@@ -176,20 +184,20 @@ def load(label: str, arrays: Sequence[da.Array], engine: Engine) -> Sequence[NDA
     return targets
 
 
-def in_common_blocks(arrays: Sequence[da.Array]) -> list[da.Array]:
+def in_common_blocks(arrays: Sequence[Lazy]) -> list[Lazy]:
     """Rechunk arrays on the same cells like the longest one, whose blocks have the fewest cells."""
     cells = max(arrays, key=len).chunks[1:]
     return [array.rechunk((-1, *cells), method="tasks") for array in arrays]
 
 
-def deliver(label: str, arrays: Sequence[da.Array], engine: Engine) -> Sequence[Any]:
+def deliver(label: str, arrays: Sequence[Lazy], engine: Engine) -> Sequence[Array]:
     """Return results in memory if the input was, and otherwise in equal chunks, as Zarr needs."""
     if not engine.lazy:
         return load(label, arrays, engine)
     return [array.rechunk(array.chunksize, method="tasks") for array in arrays]
 
 
-def along_cells(values: NDArray | None, like: da.Array) -> da.Array | None:
+def along_cells(values: NDArray | None, like: Lazy) -> Lazy | None:
     """Chunk values whose last axes broadcast against the cells of ``like`` in the same blocks."""
     if values is None:
         return None
@@ -199,7 +207,7 @@ def along_cells(values: NDArray | None, like: da.Array) -> da.Array | None:
 
 
 def field_tasks(
-    function: Callable[..., Any], arrays: Sequence[da.Array], *on_cells: Sequence[NDArray | None]
+    function: Callable[..., object], arrays: Sequence[Lazy], *on_cells: Sequence[NDArray | None]
 ) -> list[Delayed]:
     """Return one call for each block of each array, with the matching parts of ``on_cells``."""
     return [
@@ -210,8 +218,8 @@ def field_tasks(
 
 
 def _through_scratch(
-    label: str, array: da.Array, target: plan.Chunks, engine: Engine, cleanup: ExitStack | None
-) -> da.Array:
+    label: str, array: Lazy, target: plan.Chunks, engine: Engine, cleanup: ExitStack | None
+) -> Lazy:
     file = scratch.Scratch(array.shape[0], target[1:], array.dtype)
     write = delayed(scratch.Scratch.write, pure=False)
     slabs = zip(array.to_delayed().flat, plan.regions(array.chunks), strict=True)
@@ -229,8 +237,8 @@ def _through_scratch(
 
 
 def generate(
-    function: Callable[..., Any], array: da.Array, on_cells: NDArray, rows: NDArray
-) -> da.Array:
+    function: Callable[..., object], array: Lazy, on_cells: NDArray, rows: NDArray
+) -> Lazy:
     """Lazily build a (row, *cells) array from calls ``function(block, on_cells, some_rows)``."""
     width = plan.volume(array.chunks[1:]) * array.dtype.itemsize
     # Short chunks make selecting rows cheap, but each must justify reading a whole block.

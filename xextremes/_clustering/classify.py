@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -34,7 +33,7 @@ _STEP_ATTRS = ("dim", "time_coordinate", "months", "n_steps", "reference")
 def classify(
     data: Data,
     fit: xr.Dataset,
-    keywords: Mapping[str, Any],
+    keywords: Mapping[str, object],
     all_steps: bool = False,
     choice: measures.Choice | None = None,
 ) -> xr.Dataset:

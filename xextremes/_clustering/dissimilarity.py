@@ -3,28 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xextremes import _results
 from xextremes._blocks import staging
-from xextremes._clustering.search import dissimilarities
-from xextremes._clustering.search.dissimilarities import NAMED, Dissimilarity
-from xextremes._clustering.search.general import Points
+from xextremes._clustering.search import general
+from xextremes._clustering.search.general import NAMED, Dissimilarity, Points
 from xextremes._clustering.stable import cell_weights
 from xextremes._common.arguments import shown
 from xextremes._common.arrays import Doubles
 from xextremes._events.angles import Angles
 
-Choice = str | Callable[..., Any]
+Choice = str | Callable[..., ArrayLike]
 NAMES = ("cosine", *NAMED)
 _MAX_FUNCTION_CELLS = 200  # The work for a numerical centre grows with the square of the cells.
 _BYTES_PER_VALUE = 128  # for copies and for sorting
 
 
-def checked(choice: Any) -> Choice:
+def checked(choice: Choice) -> Choice:
     """Check the argument, and return it."""
     if not callable(choice) and not (isinstance(choice, str) and choice in NAMES):
         raise ValueError(
@@ -61,7 +60,7 @@ def of_fit(fit: xr.Dataset, given: Choice | None) -> Choice:
 
 def measure_of(choice: Choice, norm: float) -> Dissimilarity:
     """Return any dissimilarity but the cosine. A function gets angles in the result's norm."""
-    return NAMED[choice] if isinstance(choice, str) else dissimilarities.of_function(choice, norm)
+    return NAMED[choice] if isinstance(choice, str) else general.of_function(choice, norm)
 
 
 def check_size(choice: Choice, m: int, d: int) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from xextremes import _results
 from xextremes._clustering import dissimilarity as measures
@@ -90,10 +90,15 @@ class Method:
         """Return directions (event, cell) for `solve`, if the dissimilarity is not the cosine."""
         return Points.of(rows, weights, measures.measure_of(self.dissimilarity, norm))
 
-    def attrs(self) -> dict[str, Any]:
+    def attrs(self) -> dict[str, object]:
         """Return the attributes that describe the method in a result."""
         seed = self.seed if self.seed < 2**31 else str(self.seed)  # NetCDF-3 has no int64.
-        attrs = {"method": self.name, "seed": seed, "effort": self.effort, "search": self.search}
+        attrs: dict[str, object] = {
+            "method": self.name,
+            "seed": seed,
+            "effort": self.effort,
+            "search": self.search,
+        }
         name = measures.name_of(self.dissimilarity)
         return attrs if self.is_cosine else attrs | {"dissimilarity": name}
 
@@ -149,7 +154,9 @@ def stable_clusters(
     return Clusters(fit.solution, fit.prototypes)
 
 
-def _cluster_stable(data: Data, k: Any, method: Method, keywords: Mapping[str, Any]) -> xr.Dataset:
+def _cluster_stable(
+    data: Data, k: object, method: Method, keywords: Mapping[str, object]
+) -> xr.Dataset:
     if isinstance(data, xr.Dataset) and _results.kind(data) == "spectral":
         raise ValueError(
             'search="stable" uses the time steps that are not events too, which a spectral result '
@@ -171,9 +178,9 @@ def cluster(
     data: Data,
     k: int | str,
     method: Method,
-    init: Any,
-    event_weights: Any,
-    keywords: Mapping[str, Any],
+    init: object,
+    event_weights: object,
+    keywords: Mapping[str, object],
     fuzziness: float = 1,
 ) -> xr.Dataset:
     """Fit k clusters to a spectral result or to raw data."""
@@ -238,7 +245,7 @@ def solve_each_k(angles: Angles, method: Method, ks: Sequence[int]) -> dict[int,
 
 def choose_k(
     angles: Angles, method: Method, ks: Sequence[int] | None = None
-) -> tuple[dict[int, Solution], int, dict[str, Any]]:
+) -> tuple[dict[int, Solution], int, dict[str, object]]:
     """Return the solution for each k, the chosen k, and attributes that explain the choice."""
     ks = ks or choosing_k.usual_ks(method.events(angles))
     # The rule needs the objective at k = 1, and just before the first k to compute a slope.
@@ -251,7 +258,7 @@ def choose_k(
 def as_fit(
     angles: Angles,
     found: Solution | Clusters,
-    attrs: Mapping[str, Any],
+    attrs: Mapping[str, object],
     weights: Doubles | None = None,
 ) -> xr.Dataset:
     """Convert the solution of a search to a fit on the grid of the input."""
@@ -293,7 +300,7 @@ def assignments(
     dissimilarity: Doubles,
     clusters: Integers,
     weights: Doubles | None = None,
-) -> dict[str, Any]:
+) -> dict[str, ArrayLike]:
     """Return the variables that describe the assignment of events to clusters."""
     counts = np.bincount(positions, minlength=len(clusters))
     declustered = spec.attrs["decluster"] != "none"
@@ -310,7 +317,7 @@ def assignments(
     }
 
 
-def _per_event(name: str, argument: Any, spec: xr.Dataset) -> Any:
+def _per_event(name: str, argument: Any, spec: xr.Dataset) -> NDArray:
     """Return one value for each event, from values along ``event`` or the sample dimensions."""
     dims = _results.sample_dims(spec)
     if isinstance(argument, xr.DataArray) and STAMP in spec.coords and STAMP not in argument.coords:
@@ -343,7 +350,7 @@ def _per_event(name: str, argument: Any, spec: xr.Dataset) -> Any:
     return values
 
 
-def checked_weights(argument: Any, spec: xr.Dataset) -> Doubles:
+def checked_weights(argument: object, spec: xr.Dataset) -> Doubles:
     """Check the argument ``event_weights``, and return it as an array."""
     weights = _per_event("event_weights", argument, spec).astype(float)
     if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.any()):
@@ -351,7 +358,7 @@ def checked_weights(argument: Any, spec: xr.Dataset) -> Doubles:
     return weights
 
 
-def _start(init: Any, angles: Angles, k: int, method: Method) -> NDArray:
+def _start(init: object, angles: Angles, k: int, method: Method) -> NDArray:
     """Convert ``init`` to labels, or to the cosines of the events with its prototypes."""
     if isinstance(init, xr.Dataset):
         fit = require_clusters(init, "init")
@@ -373,7 +380,9 @@ def _start(init: Any, angles: Angles, k: int, method: Method) -> NDArray:
     return labels.astype(np.int64)
 
 
-def elbow(data: Data, ks: Any, ts: Any, method: Method, keywords: Mapping[str, Any]) -> xr.Dataset:
+def elbow(
+    data: Data, ks: object, ts: object, method: Method, keywords: Mapping[str, object]
+) -> xr.Dataset:
     """Fit every k from one ranking and one set of inner products, and score the fits."""
     if ks is not None:
         ks = increasing_values("ks", ks, cluster_count, "range(1, 11)")
@@ -383,7 +392,7 @@ def elbow(data: Data, ks: Any, ts: Any, method: Method, keywords: Mapping[str, A
     scores = np.array(
         [choosing_k.silhouettes(s, np.r_[0, ts], method.power) for s in solutions.values()]
     )
-    variables = {
+    variables: dict[str, ArrayLike] = {
         "k": list(solutions),
         "t": ts,
         "objective": [s.objective for s in solutions.values()],

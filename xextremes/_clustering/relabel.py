@@ -27,7 +27,7 @@ def best_pairs(similarity: Doubles) -> tuple[Integers, Integers]:
     return linear_sum_assignment(similarity.round(10), maximize=True)
 
 
-def relabel(data: Data, names: Any) -> xr.Dataset:
+def relabel(data: Data, names: object) -> xr.Dataset:
     """Rename the clusters. Numbers are sorted, and names stay in the order of ``names``."""
     kinds = [kind for kind, row in _results.KINDS.items() if "cluster" in row.dims]
     result = _results.require(data, "relabel", *kinds, needs=["cluster"])
@@ -41,7 +41,7 @@ def relabel(data: Data, names: Any) -> xr.Dataset:
     return _renamed(result, new, order)
 
 
-def match(data: Data, other: Any, choice: measures.Choice | None = None) -> xr.Dataset:
+def match(data: Data, other: Data, choice: measures.Choice | None = None) -> xr.Dataset:
     """Pair the clusters one to one, for the least sum of dissimilarities between prototypes."""
     fit, model = require_clusters(data, "match"), require_clusters(other, "match")
     _results.check_free([*_results.names_with(fit, "prototype"), *fit.coords], ["similarity"])

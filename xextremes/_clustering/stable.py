@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -79,11 +78,10 @@ def ranks_of_cells(blocks: RecordBlocks, chosen: Integers) -> Doubles:
 def _rank_marked(
     block: NDArray, marks: Doubles, reference: NDArray | None, *, ranking: RankRule
 ) -> tuple[Doubles, Doubles]:
-    cells: Any = np.nonzero(marks >= 0)
-    if not len(cells[0]):
+    if not (cells := marks >= 0).any():
         return marks[cells], np.empty((len(block), 0))
-    reference = None if reference is None else reference[:, *cells]
-    return marks[cells], standardize_block(block[:, *cells], None, reference, ranking=ranking)
+    reference = None if reference is None else reference[:, cells]
+    return marks[cells], standardize_block(block[:, cells], None, reference, ranking=ranking)
 
 
 @dataclass(frozen=True)

@@ -56,7 +56,7 @@ def plain(value: Any) -> Any:
     return value
 
 
-def whole_number(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
+def whole_number(name: str, value: object, least: int = 1, most: int | None = None) -> int:
     """Check that ``value`` is a whole number from ``least`` to ``most``, and return it."""
     value = plain(value)
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
@@ -66,12 +66,12 @@ def whole_number(name: str, value: Any, least: int = 1, most: int | None = None)
     return int(value)
 
 
-def cluster_count(name: str, value: Any, least: int = 1) -> int:
+def cluster_count(name: str, value: object, least: int = 1) -> int:
     """Check a number of clusters or regions, and return it."""
     return whole_number(name, value, least, MAX_CLUSTERS)
 
 
-def real_number(name: str, value: Any, low: float = 0, high: float = math.inf) -> float:
+def real_number(name: str, value: object, low: float = 0, high: float = math.inf) -> float:
     """Check that ``value`` is a finite number from ``low`` to ``high``, and return it."""
     value = plain(value)
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
@@ -91,7 +91,7 @@ def one_of(name: str, value: Any, allowed: Sequence[Any]) -> Any:
     return value
 
 
-def steps_or_duration(name: str, value: Any) -> int | pd.Timedelta:
+def steps_or_duration(name: str, value: object) -> int | pd.Timedelta:
     """A number of steps, or a length of time; either may be negative."""
     value = plain(value)
     if isinstance(value, Integral) and not isinstance(value, bool | np.timedelta64):
@@ -134,7 +134,7 @@ def listed(name: str, value: Any, most: int = MAX_LISTED) -> list[Any]:
 
 
 def increasing_values(
-    name: str, value: Any, check: Callable[[str, Any], T], example: str
+    name: str, value: object, check: Callable[[str, object], T], example: str
 ) -> list[T]:
     """Check one value or each of several, and return the distinct ones in increasing order."""
     if not (items := listed(name, value)):

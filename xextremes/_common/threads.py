@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-Setting = Callable[[], AbstractContextManager[Any]]
+Setting = Callable[[], AbstractContextManager[object]]
 
 
 def shared_setting(setting: Setting) -> Setting:

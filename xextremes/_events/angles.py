@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -33,7 +32,7 @@ SizeCheck = Callable[[int, int], None]  # takes the numbers of events and of cel
 
 def angles_of(
     data: Data,
-    keywords: Mapping[str, Any],
+    keywords: Mapping[str, object],
     verb: str,
     k: int = 1,
     check_size: SizeCheck | None = None,

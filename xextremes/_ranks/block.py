@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from xextremes._common.arrays import Doubles, Flags, Floats, Integers, is_valid
 from xextremes._ranks import counting, kernels, short
+from xextremes._ranks.counting import sampled_pivots
 from xextremes._ranks.kernels import MarginScale, new_memo
-from xextremes._ranks.largest import sampled_pivots
 
 _ROUNDING = 1e-12
 _MAX_VALUES = 2**20  # the number of values standardised at a time, if only their sums are needed

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from xextremes._common.arrays import Doubles, Flags, Floats, Integers
 from xextremes._common.jit import kernel
 from xextremes._ranks.block import as_floats, flat_weights, has_coverage
-from xextremes._ranks.largest import any_layout, is_valid_value
+from xextremes._ranks.counting import any_layout, is_valid_value
 
 
 @dataclass(frozen=True)

@@ -6,15 +6,16 @@ reference, whose own values are added to their counts. ``memo`` is the table of 
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from xextremes._common.arrays import Doubles, Flags, Integers
 from xextremes._common.jit import U, inlined_kernel, inner_kernel, kernel
-from xextremes._ranks.largest import Counts
+from xextremes._ranks.counting import Counts
 
 _PARETO, _FRECHET, _NONE = range(3)
+_ZERO = np.int64(0)
 _LAWS = {"pareto": _PARETO, "frechet": _FRECHET, "none": _NONE}
 
 
@@ -111,8 +112,8 @@ def _accumulate(total: float, y: float, weight: float, norm: float) -> float:
 def bound_others(at_pivot: Counts, valid: Counts, margin: MarginScale, out: Doubles) -> None:
     """Set ``out`` (2, cell) to the lowest and highest Y of a value that is not above the pivot."""
     for j in range(len(valid)):
-        n: Any = np.int64(valid[j])  # As in other calls, so that `y_of` is compiled only once.
-        count: Any = np.int64(at_pivot[j])
+        # As int64, like other calls, so that `y_of` is compiled only once.
+        n, count = valid[j] + _ZERO, at_pivot[j] + _ZERO
         out[0, j] = y_of(margin, n + 1, n + 1) if n else 0.0
         out[1, j] = y_of(margin, count, n) if n else 0.0
 

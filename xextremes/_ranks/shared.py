@@ -15,7 +15,7 @@ from xextremes._common.arrays import Doubles, Integers
 from xextremes._common.jit import U, kernel
 from xextremes._ranks import counting
 from xextremes._ranks.block import RankRule, as_floats, flat_weights, members
-from xextremes._ranks.largest import Counts
+from xextremes._ranks.counting import Counts
 
 Ranks = NDArray[np.unsignedinteger]
 

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from xextremes._common.arrays import Doubles, Flags, Floats, Integers
 from xextremes._common.jit import kernel, summing_kernel
+from xextremes._ranks.counting import is_valid_value
 from xextremes._ranks.kernels import MarginScale, y_of
-from xextremes._ranks.largest import is_valid_value
 
 MAX_GROUP_SIZE = 400  # For groups with more steps, sorting is faster.
 

@@ -254,7 +254,7 @@ class Options:
         """Whether small values are the extreme ones in any variable."""
         return "lower" in ([self.tail] if isinstance(self.tail, str) else self.tail.values())
 
-    def attrs(self) -> dict[str, Any]:
+    def attrs(self) -> dict[str, object]:
         """Return the options as attributes of a result. The caller adds ``dim``."""
         selection = {name: getattr(self, name) for name in SELECTORS}
         decluster = self.decluster
@@ -301,7 +301,7 @@ def recorded_options(attrs: Mapping[Hashable, Any]) -> dict[str, Any]:
 
 
 def check_option_names(
-    keywords: Mapping[str, Any], allowed: Collection[str] = OPTION_NAMES
+    keywords: Mapping[str, object], allowed: Collection[str] = OPTION_NAMES
 ) -> None:
     """Raise an error for a misspelt option, or for one that the method does not take."""
     for name in keywords:
@@ -314,7 +314,9 @@ def check_option_names(
             raise TypeError(f"unknown option {name!r}; {hint}")
 
 
-def parse_options(keywords: Mapping[str, Any], allowed: Collection[str] = OPTION_NAMES) -> Options:
+def parse_options(
+    keywords: Mapping[str, object], allowed: Collection[str] = OPTION_NAMES
+) -> Options:
     """Check the options as far as is possible without the data, and fill in the defaults."""
     check_option_names(keywords, allowed)
     values = {name: value for name, value in keywords.items() if value is not None}

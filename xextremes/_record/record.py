@@ -116,9 +116,9 @@ class Record:
         """Return the cell dimensions of a variable."""
         return tuple(dim for dim in self.data.variables[name].dims if dim not in self.dims)
 
-    def attrs(self) -> dict[str, Any]:
+    def attrs(self) -> dict[str, object]:
         """Return the result attributes: sample dimensions, time coordinate and unused variables."""
-        attrs = {"dim": json.dumps([str(dim) for dim in self.dims])}
+        attrs: dict[str, object] = {"dim": json.dumps([str(dim) for dim in self.dims])}
         if LEFT_OUT in self.data.attrs:
             attrs[LEFT_OUT] = self.data.attrs[LEFT_OUT]
         if (time := step_times(self.data, self.dims)) is not None:
