@@ -7,7 +7,7 @@ from scipy import stats
 
 import xextremes  # noqa: F401
 from tests import planted, reference
-from xextremes._diagnostics.resampling import permutations
+from xextremes._diagnostics import permutations
 
 QUICK = {"effort": 0.005, "n_resamples": 39}
 RANKS = ("pooled", "own")

@@ -6,7 +6,7 @@ import xarray as xr
 
 import xextremes  # noqa: F401
 from tests import planted
-from xextremes._diagnostics.resampling.refits import draw_halves
+from xextremes._time.blocks import draw_halves
 
 QUICK = {"effort": 0.01, "n_splits": 3}
 

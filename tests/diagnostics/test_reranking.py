@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import xextremes  # noqa: F401
 from tests import planted, reference
-from xextremes._diagnostics.resampling import reranking
+from xextremes._diagnostics import reranking
 from xextremes._ranks.kernels import MarginScale
 
 

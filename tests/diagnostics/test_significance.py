@@ -5,7 +5,7 @@ from scipy import signal, stats
 
 import xextremes  # noqa: F401
 from tests import planted, reference
-from xextremes._diagnostics.resampling import shifts
+from xextremes._diagnostics.reranking import draw_shifts
 
 QUICK = {"effort": 0.002, "n_resamples": 9}
 
@@ -15,7 +15,7 @@ def shifted(y, groups, seed, resample):
     keys = np.random.default_rng(seed).integers(2**64, size=y.shape[1], dtype=np.uint64)
     y = y.copy()
     for group in np.unique(groups):
-        turns = shifts.draw_shifts(keys, range(resample, resample + 1), group)[0]
+        turns = draw_shifts(keys, range(resample, resample + 1), group)[0]
         for cell, turn in enumerate(turns):
             own = (groups == group) & ~np.isnan(y[:, cell])
             y[own, cell] = np.roll(y[own, cell], -int(turn * own.sum()))
@@ -47,7 +47,7 @@ def test_the_null_is_brute_force_on_rolled_cells(d, norm, n_groups):
 
 
 def test_shifts_are_uniform_and_independent():
-    turns = shifts.draw_shifts(np.arange(50, dtype=np.uint64), range(400), 0)
+    turns = draw_shifts(np.arange(50, dtype=np.uint64), range(400), 0)
     assert stats.kstest(turns.ravel(), "uniform").pvalue > 0.01
     assert np.abs(np.corrcoef(turns.T) - np.eye(50)).max() < 0.25
 

@@ -7,9 +7,9 @@ from scipy import stats
 import xextremes  # noqa: F401
 from tests import planted, reference
 from xextremes._clustering.fit import Method
-from xextremes._diagnostics.resampling.refits import draw_blocks, refit
+from xextremes._diagnostics.refits import refit
 from xextremes._events import geometry
-from xextremes._time.blocks import resampling_blocks
+from xextremes._time.blocks import draw_copies, resampling_blocks
 from xextremes._time.clock import Clock
 
 QUICK = {"effort": 0.02, "n_resamples": 40}
@@ -81,7 +81,7 @@ def test_each_resample_is_ranked_selected_and_fitted_anew(d, options):
     found = data.extremes.stability(2, block=1, n_resamples=5, level=0.5, effort=0.02, **options)
 
     norm, prototypes, shares = options.get("norm", 2), [], []
-    for counts in draw_blocks(200, 5, 0).T:
+    for counts in draw_copies(200, 5, 0).T:
         steps = np.repeat(np.arange(200), counts)
         y = np.zeros((len(steps), d))
         for group in np.unique(half):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -23,14 +22,18 @@ from xextremes._common.arguments import (
 )
 from xextremes._common.arrays import Doubles, Flags, Integers, divide
 from xextremes._dependence.matrix import check_fits
-from xextremes._diagnostics import given_fit
+from xextremes._diagnostics import given_fit, permutations
 from xextremes._diagnostics.own_ranks import reranked_statistics
-from xextremes._diagnostics.permutation_blocks import permutation_blocks
-from xextremes._diagnostics.resampling import permutations
-from xextremes._diagnostics.samples import Sample, find_both, joint_input, read_samples
+from xextremes._diagnostics.samples import (
+    Sample,
+    find_both,
+    joint_input,
+    permutation_blocks,
+    read_samples,
+)
 from xextremes._events.angles import Angles
 from xextremes._events.geometry import Geometry, nearest
-from xextremes._record.options import OPTION_NAMES, Options, parse_options
+from xextremes._record.options import OPTION_NAMES, parse_options
 from xextremes._results.checks import require_clusters
 from xextremes._time.blocks import read_block
 
@@ -47,7 +50,7 @@ def compare(
     n_resamples: int | None,
     block: int | Duration | None,
     level: float,
-    keywords: Mapping[str, Any],
+    keywords: Mapping[str, object],
 ) -> xr.Dataset:
     """Fit both samples together, and then permute blocks of time between them.
 
@@ -75,7 +78,7 @@ def compare(
     spec, samples = find_both(records, pooled)
 
     angles = Angles(spec, options.progress, k)
-    joint = _joint_clusters(samples, options, pooled, angles, k, method)
+    joint = _joint_clusters(samples, pooled, angles, k, method)
     joint_labels = joint.solution.labels
     labels = joint_labels
     if fit is not None:
@@ -98,9 +101,7 @@ def compare(
         if pooled:
             statistics = _statistics(angles.geometry, labels, k, units, sides)
         else:
-            statistics = reranked_statistics(
-                samples, options, angles, prototypes, sides, units.of_step
-            )
+            statistics = reranked_statistics(samples, angles, prototypes, sides, units.of_step)
         p = permutations.p_values(statistics)
         overall = float(permutations.joint_p_value(p.reshape(2 * k, -1)))
         return np.vstack([p[..., 0], permutations.joint_p_value(p)]), overall
@@ -161,7 +162,7 @@ def _periods(samples: Sequence[Sample]) -> list[str]:
     """Name the samples' periods by their years, or by their months if the years do not differ."""
     if any(sample.clock.dates is None for sample in samples):
         return [""] * len(samples)
-    ends = [(months.min(), months.max()) for months in (s.months[s.present] for s in samples)]
+    ends = [(months.min(), months.max()) for months in (s.clock.months[s.present] for s in samples)]
     years = [[str(month // 12) for month in pair] for pair in ends]
     if years[0] == years[1] and ends[0] != ends[1]:
         years = [[f"{month // 12}-{month % 12 + 1:02}" for month in pair] for pair in ends]
@@ -197,12 +198,7 @@ class _PermutationUnits:
 
 
 def _joint_clusters(
-    samples: Sequence[Sample],
-    options: Options,
-    pooled: bool,
-    angles: Angles,
-    k: int,
-    method: Method,
+    samples: Sequence[Sample], pooled: bool, angles: Angles, k: int, method: Method
 ) -> Clusters:
     """Cluster the events of both samples together."""
     if method.search == "optimal":

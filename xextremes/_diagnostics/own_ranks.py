@@ -19,14 +19,13 @@ from xextremes._clustering.stable import ranks_of_cells
 from xextremes._common.arrays import Doubles, Integers, unit_rows
 from xextremes._common.report import progress_bar
 from xextremes._common.threads import single_blas
+from xextremes._diagnostics import permutations, reranking
 from xextremes._diagnostics.resampler import ResampleSelector, by_group
-from xextremes._diagnostics.resampling import permutations, reranking
 from xextremes._diagnostics.samples import Sample, group_labels, joint_selector
 from xextremes._events.angles import Angles
 from xextremes._grid.cells import Cells, sample_cells
 from xextremes._ranks.block import radius_sums
 from xextremes._ranks.kernels import MarginScale
-from xextremes._record.options import Options
 from xextremes._record.record import Record
 
 _MAX_CELLS = 96
@@ -34,15 +33,13 @@ _BATCH_VALUES = 2**22  # values of Y in the permutations that are ranked in one 
 
 
 def reranked_statistics(
-    samples: Sequence[Sample],
-    options: Options,
-    angles: Angles,
-    prototypes: Doubles,
-    sides: Doubles,
-    time_block: Integers,
+    samples: Sequence[Sample], angles: Angles, prototypes: Doubles, sides: Doubles, unit: Integers
 ) -> Doubles:
-    """Return the statistics of some prototypes, as (rate or pattern, cluster, permutation)."""
-    cells = angles.cells
+    """Return the statistics of some prototypes, as (rate or pattern, cluster, permutation).
+
+    ``unit`` is the block of time of each step.
+    """
+    cells, options = angles.cells, samples[0].record.options
     weights = cells.spread(_results.weights(angles.spec)) * ~np.isnan(prototypes[0])
     chosen, weights = sample_cells(weights, _MAX_CELLS)
     steps = np.flatnonzero(np.concatenate([sample.present for sample in samples]))
@@ -54,7 +51,7 @@ def reranked_statistics(
 
     margin = MarginScale.named(options.margins, options.tail_index)
     selection = ResampleSelector(options, joint_selector(samples), steps)
-    every = reranking.Batch(np.ones((1, len(time_block)), np.uint8), [steps], groups, margin)
+    every = reranking.Batch(np.ones((1, len(unit)), np.uint8), [steps], groups, margin)
     radius = reranking.radii(counts, weights, batch=every, norm=options.norm).bounds(1.0)[0]
     among, root = selection.candidates(radius), np.sqrt(weights)
     directions = unit_rows(prototypes[:, chosen] * root)
@@ -67,8 +64,8 @@ def reranked_statistics(
     statistics, size = [], max(1, _BATCH_VALUES // (len(among) * len(chosen)))
     with single_blas(), progress_bar("Permuting", options.progress) as report:
         for start in range(0, len(sides), size):
-            second = sides[start : start + size].astype(np.uint8)[:, time_block]
-            copies = np.stack([1 - second, second], axis=1).reshape(-1, len(time_block))
+            second = sides[start : start + size].astype(np.uint8)[:, unit]
+            copies = np.stack([1 - second, second], axis=1).reshape(-1, len(unit))
             batch = replace(every, copies=copies, steps=[among[c[among] > 0] for c in copies])
             ys = np.split(reranking.standardize(counts, batch), np.cumsum(batch.sizes)[:-1])
             halves = map(events, batch.steps, ys, copies)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
@@ -22,22 +21,22 @@ from xextremes._common.arguments import (
 )
 from xextremes._common.arrays import Doubles
 from xextremes._common.report import progress_bar
+from xextremes._diagnostics.refits import agreement
 from xextremes._diagnostics.resampler import Resampler
-from xextremes._diagnostics.resampling.refits import agreement, draw_halves
 from xextremes._events.angles import check_plan
 from xextremes._events.spectral import find_events
 from xextremes._read import read
 from xextremes._record.options import ReproducibilityKeywords, parse_options
-from xextremes._time.blocks import read_block, resampling_blocks
+from xextremes._time.blocks import draw_halves, read_block, resampling_blocks
 
 
 def reproducibility(
     data: Data,
-    ks: Any,
+    ks: int | Iterable[int],
     method: Method,
     n_splits: int,
     block: int | Duration | None,
-    keywords: Mapping[str, Any],
+    keywords: Mapping[str, object],
 ) -> xr.Dataset:
     """Rank, select and cluster each half separately. The data are sorted only once."""
     ks = increasing_values("ks", ks, cluster_count, "range(2, 9)")
@@ -71,7 +70,7 @@ def reproducibility(
         "likeness": likeness,
         "chance": chance,
     }
-    details: dict[str, Any] = {"n_splits": n_splits, "block": block_name}
+    details: dict[str, object] = {"n_splits": n_splits, "block": block_name}
     if from_wider:
         details["search_wider_share"] = float(np.mean(from_wider))
     attrs = events.spec.attrs | method.attrs() | details

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ from numpy.typing import NDArray
 from xextremes import _results
 from xextremes._clustering.stable import SAMPLED_CELLS, RankedSteps
 from xextremes._common.arrays import Doubles, Integers
-from xextremes._diagnostics.resampling import reranking
+from xextremes._diagnostics import reranking
 from xextremes._events import geometry
 from xextremes._events.angles import needs_sketch
 from xextremes._events.geometry import Geometry
@@ -107,12 +106,15 @@ def geometries(
 
 
 def _apply_to_resample(
-    function: Callable[[Doubles], Doubles], rows: RowsFunction, index: int, *operands: Any
+    function: Callable[[Doubles], Doubles],
+    rows: RowsFunction,
+    index: int,
+    *operands: NDArray | None,
 ) -> Doubles:
     return function(rows(*operands)[index])
 
 
-def _products(rows: RowsFunction, *operands: Any) -> Doubles:
+def _products(rows: RowsFunction, *operands: NDArray | None) -> Doubles:
     """Return the inner products of all resamples, flattened and concatenated."""
     return np.concatenate([(vectors @ vectors.T).ravel() for vectors in rows(*operands)])
 
@@ -189,10 +191,10 @@ class Resampler:
         selection = ResampleSelector(options, Selector.of(record), standardized.steps)
         return cls(standardized, selection, time_block, len(events.steps))
 
-    def candidates(self) -> Integers:
-        """Return the steps that can be events of a bootstrap resample."""
+    def bootstrap(self, draws: NDArray[np.uint8]) -> Iterator[ResampledEvents]:
+        """Yield the events of bootstrap resamples, sought only among the extremes of the data."""
         data = self._batch(np.ones((1, len(self.time_block)), np.uint8), self.standardized.steps)
-        return self.selection.candidates(self._radii(data)[0])
+        return self.resample(draws, self.selection.candidates(self._radii(data)[0]))
 
     def resample(self, draws: NDArray[np.uint8], among: Integers) -> Iterator[ResampledEvents]:
         """Yield the events among some steps, for ``draws`` (block of time, resample) of copies."""

@@ -5,10 +5,10 @@ from __future__ import annotations
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xextremes import _results
 from xextremes._clustering.fit import Clusters, Method, solve_each_k, stable_clusters
@@ -27,7 +27,7 @@ from xextremes._record.options import SensitivityKeywords, parse_options
 
 
 def sensitivity(
-    data: Data, k: int, quantiles: Iterable[float], method: Method, keywords: Mapping[str, Any]
+    data: Data, k: int, quantiles: Iterable[float], method: Method, keywords: Mapping[str, object]
 ) -> xr.Dataset:
     """Rank once, at the lowest quantile, whose events include those of all the others."""
     k = cluster_count("k", k)
@@ -87,7 +87,7 @@ def sensitivity(
         counts.append(np.bincount(solution.labels, minlength=k)[order])
     parts = angles.cells.by_field(angles.fields, np.concatenate(prototypes))
     lead = ("quantile", "cluster")
-    others: dict[str, Any] = {
+    others: dict[str, ArrayLike] = {
         "quantile": asked,
         "cluster": np.arange(k),
         "probability": probability,
@@ -109,7 +109,7 @@ def sensitivity(
     )
 
 
-def _quantile(name: str, value: Any) -> float:
+def _quantile(name: str, value: object) -> float:
     return parse_options({"quantile": real_number(name, value, 0, 1)}).quantile or 0.0
 
 

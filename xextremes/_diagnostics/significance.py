@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xextremes import _results
 from xextremes._clustering.fit import Method, solve_each_k
@@ -17,26 +17,32 @@ from xextremes._clustering.stable import cell_weights
 from xextremes._common.arguments import MAX_RESAMPLES, Data, cluster_count, whole_number
 from xextremes._common.arrays import Doubles
 from xextremes._common.report import AssumptionWarning, progress_bar, warn
-from xextremes._diagnostics.resampler import StandardizedRecord, geometries, standardize_record
-from xextremes._diagnostics.resampling import shifts
+from xextremes._diagnostics.reranking import Keys, shifted_events, shifted_radii
+from xextremes._diagnostics.resampler import (
+    RowsFunction,
+    StandardizedRecord,
+    geometries,
+    standardize_record,
+)
 from xextremes._events import geometry
 from xextremes._events.angles import Angles, check_plan
 from xextremes._events.geometry import Geometry
 from xextremes._events.selection import Selector
 from xextremes._events.spectral import find_events, planned_events
 from xextremes._read import read
-from xextremes._record.options import Options, parse_options
+from xextremes._record.options import parse_options
+from xextremes._record.record import Record
 
 
 def significance(
-    data: Data, k: int, method: Method, n_resamples: int, keywords: Mapping[str, Any]
+    data: Data, k: int, method: Method, n_resamples: int, keywords: Mapping[str, object]
 ) -> xr.Dataset:
     """Give the data and each shifted copy the same selection and the same search."""
     k = cluster_count("k", k)
     n_resamples = whole_number("n_resamples", n_resamples, most=MAX_RESAMPLES)
     options = parse_options(keywords)
     record = read(data, options)
-    selector = Selector.of(record)
+    Selector.of(record)  # Report a mistake before the data are read.
     check_plan(record, k, method.check_size)
     events = find_events(record)
     angles = Angles(events.spec, options.progress, k)
@@ -50,10 +56,7 @@ def significance(
             AssumptionWarning,
         )
     null = np.zeros(n_resamples)  # It stays 0 for a copy with k directions or fewer.
-    weights = cell_weights(spec, record.cells)
-    copies = _shifted(
-        standardized, selector, options, angles.n_events, k, n_resamples, method, weights
-    )
+    copies = _shifted(record, standardized, spec, k, n_resamples, method)
     with progress_bar("Resampling", options.progress) as report:
         for index, copy in enumerate(copies):
             if len(copy) > k and copy.count_directions(k) == k:
@@ -61,7 +64,7 @@ def significance(
             report(index / n_resamples)
 
     p_value = (1 + np.count_nonzero(null <= observed + geometry.SAME)) / (1 + n_resamples)
-    variables: dict[str, Any] = {
+    variables: dict[str, ArrayLike] = {
         "objective": observed,
         "threshold": spec["threshold"].values,
         "null_objective": null,
@@ -72,29 +75,19 @@ def significance(
 
 
 def _shifted(
-    standardized: StandardizedRecord,
-    selector: Selector,
-    options: Options,
-    n_events: int,
-    k: int,
-    count: int,
-    method: Method,
-    weights: Doubles,
+    record: Record, ranked: StandardizedRecord, spec: xr.Dataset, k: int, count: int, method: Method
 ) -> Iterator[Geometry | Points]:
     """Yield the events of each shifted copy. A batch takes a pass for radii and one for angles."""
-    rng, blocks = np.random.default_rng(method.seed), standardized.blocks
+    options, selector = record.options, Selector.of(record)
+    weights = cell_weights(spec, record.cells)
+    rng, blocks = np.random.default_rng(method.seed), ranked.blocks
     keys = [rng.integers(2**64, size=y.shape[1:], dtype=np.uint64) for y in blocks.arrays]
-    m = planned_events(options, len(standardized.steps))
-    for batch in standardized.batches(count, n_events):
-        measure = partial(
-            shifts.radii, groups=standardized.groups, resamples=batch, norm=options.norm
-        )
-        radii = blocks.sum("", measure, keys).bounds(1.0)[0][:, standardized.steps]
-        steps = [
-            standardized.steps[selector.select(radius, standardized.steps, m)[0]]
-            for radius in radii
-        ]
-        rows = partial(shifts.events, groups=standardized.groups, resamples=batch, steps=steps)
+    m = planned_events(options, len(ranked.steps))
+    for batch in ranked.batches(count, spec.sizes["event"]):
+        measure = partial(shifted_radii, groups=ranked.groups, resamples=batch, norm=options.norm)
+        radii = blocks.sum("", measure, keys).bounds(1.0)[0][:, ranked.steps]
+        steps = [ranked.steps[selector.select(radius, ranked.steps, m)[0]] for radius in radii]
+        rows = partial(shifted_events, groups=ranked.groups, resamples=batch, steps=steps)
         if method.is_cosine:
             for events, _ in geometries(blocks, rows, keys, list(map(len, steps)), k):
                 yield events
@@ -106,6 +99,6 @@ def _shifted(
             yield method.points(part, weights, options.norm)
 
 
-def _unweighted(rows: Callable[..., Any], block: Doubles, sign: float, keys: Any) -> list[Doubles]:
+def _unweighted(rows: RowsFunction, block: Doubles, sign: float, keys: Keys) -> list[Doubles]:
     """Return the stacked events of some copies, in the form that a sweep joins."""
     return [np.vstack(rows(block, None, keys))]

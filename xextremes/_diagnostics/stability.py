@@ -5,15 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from itertools import starmap
+from typing import cast
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from xextremes import _results
 from xextremes._blocks import staging
-from xextremes._blocks.engine import Engine
+from xextremes._blocks.engine import Engine, Lazy
 from xextremes._clustering.fit import Method, as_fit, find_clusters
 from xextremes._clustering.relabel import best_pairs
 from xextremes._clustering.search.search import Solution
@@ -28,8 +29,8 @@ from xextremes._common.arguments import (
 )
 from xextremes._common.arrays import Doubles, Integers
 from xextremes._common.report import AssumptionWarning, UsageWarning, progress_bar, warn
+from xextremes._diagnostics.refits import Refit, matched, refit
 from xextremes._diagnostics.resampler import Resampler, StandardizedRecord, standardize_record
-from xextremes._diagnostics.resampling.refits import Refit, draw_blocks, matched, refit
 from xextremes._events.angles import Angles, check_plan
 from xextremes._events.geometry import Geometry, nearest
 from xextremes._events.spectral import find_events
@@ -37,7 +38,7 @@ from xextremes._grid.cells import Cells
 from xextremes._read import read
 from xextremes._record.blocks import CellBlocks
 from xextremes._record.options import parse_options, true_or_false
-from xextremes._time.blocks import read_block, resampling_blocks
+from xextremes._time.blocks import draw_copies, read_block, resampling_blocks
 
 _MIN_BLOCKS = 10
 _RESAMPLE_EFFORT = 0.1  # The search of a resample starts from the fit, so it needs less effort.
@@ -51,7 +52,7 @@ def stability(
     block: int | Duration | None,
     level: float,
     rerank: bool,
-    keywords: Mapping[str, Any],
+    keywords: Mapping[str, object],
 ) -> xr.Dataset:
     """Fit the data, and then each resample. The data are sorted only once."""
     k = cluster_count("k", k)
@@ -79,27 +80,26 @@ def stability(
     base = find_clusters(record, angles, events.steps, k, method)
     fit = as_fit(angles, base, {**method.attrs(), "init": "none"})
 
-    counts = draw_blocks(time_block.max() + 1, n_resamples, method.seed)
+    counts = draw_copies(time_block.max() + 1, n_resamples, method.seed)
     lighter = replace(method, effort=method.effort * _RESAMPLE_EFFORT)
     solve = partial(lighter.solve, threads=angles.engine.threads)
     quantiles = (1 - level) / 2, (1 + level) / 2
+    weights = cell_weights(events.spec, record.cells)
     with progress_bar("Resampling", options.progress) as report:
         plan = _Bootstrap(fit, events.steps, time_block, counts, solve, quantiles, report)
+        resampler = Resampler.of(record, events, time_block) if rerank else None
         if base.prototypes is not None:  # Like k, the decision of the guard is held fixed.
-            weights = cell_weights(events.spec, record.cells)
-            if rerank:
-                resampler = Resampler.of(record, events, time_block)
+            if resampler:
                 resamples = _reranked(resampler, counts, weights)
             else:
                 standardized = standardize_record(record, events)
                 resamples = _reweighted(
                     standardized, counts[time_block].T, weights, angles, events.steps
                 )
-            refits, limits = plan.with_all_steps(resamples, base.prototypes, method.seed)
+            refits, limits = plan.with_all_steps(resamples, base.prototypes, method.seed, weights)
         elif not method.is_cosine:
-            if rerank:
-                resampler = Resampler.of(record, events, time_block)
-                batches = resampler.resample(counts, resampler.candidates())
+            if resampler:
+                batches = resampler.bootstrap(counts)
                 drawn = (
                     d for b in batches for d in zip(b.matrices(), b.steps, b.copies, strict=True)
                 )
@@ -107,10 +107,9 @@ def stability(
                 y, at = angles.blocks.matrix("Angles"), events.steps
                 copies = counts[time_block[at]].T.astype(float)
                 drawn = ((y[row > 0], at[row > 0], row[row > 0]) for row in copies)
-            weights = cell_weights(events.spec, record.cells)
             refits, limits = plan.with_dissimilarity(drawn, method, base.on_cells(angles), weights)
-        elif rerank:
-            refits, limits = plan.with_new_ranks(Resampler.of(record, events, time_block))
+        elif resampler:
+            refits, limits = plan.with_new_ranks(resampler)
         else:
             refits, limits = plan.with_fixed_ranks(angles, base.solution)
     attrs = {
@@ -123,6 +122,7 @@ def stability(
 
 
 Resample = tuple[RankedSteps, Integers, Doubles]  # the steps, the events, and the events' lengths
+Attempt = tuple[Refit, Doubles] | None  # a resample's clusters and prototypes, if it has k
 
 
 def _reranked(
@@ -130,7 +130,7 @@ def _reranked(
 ) -> Iterator[Resample]:
     """Yield the resamples for a stable search, each with its own ranks and events."""
     sample = resampler.standardized.sample(weights)
-    for batch in resampler.resample(counts, resampler.candidates()):
+    for batch in resampler.bootstrap(counts):
         lengths = np.split(batch.y.norms(2), np.cumsum(list(map(len, batch.steps)))[:-1])
         for copies, events, length in zip(batch.batch.copies, batch.steps, lengths, strict=True):
             yield resampler.ranked_steps(copies, sample, weights), events, length
@@ -195,7 +195,7 @@ class _Bootstrap:
         labels = self._labels()
         attempts: list[Refit | None] = []
         prototypes = []
-        for batch in resampler.resample(self.counts, resampler.candidates()):
+        for batch in resampler.bootstrap(self.counts):
             for steps, copies, (joint, lengths) in zip(
                 batch.steps, batch.copies, batch.geometries(k, base), strict=True
             ):
@@ -209,22 +209,20 @@ class _Bootstrap:
         return refits, self._limits(replace(blocks, arrays=arrays), k)
 
     def with_all_steps(
-        self, resamples: Iterator[Resample], base: Doubles, seed: int
+        self, resamples: Iterator[Resample], base: Doubles, seed: int, weights: Doubles
     ) -> tuple[list[Refit], Doubles]:
         """Repeat the stable search on each resample, given the unit prototypes of the fit."""
-        k, norm, labels = len(base), float(self.fit.attrs["norm"]), self._labels()
-        attempts: list[Refit | None] = []
-        prototypes = []
-        for steps, events, lengths in resamples:
-            attempts.append(None)
+        k, labels = len(base), self._labels()
+
+        def attempt(steps: RankedSteps, events: Integers, lengths: Doubles) -> Attempt:
             fit = fit_wider(steps, events, lengths, k, seed, 1, None) if len(events) >= k else None
-            if fit is not None:
-                cosines = np.nan_to_num(base * steps.weights) @ np.nan_to_num(fit.prototypes).T
-                order = best_pairs(cosines)[1]
-                attempts[-1] = matched(fit.solution, order, steps.copies[events], labels[events])
-                prototypes.append(in_norm(fit.prototypes[order], steps.weights, norm).astype("f4"))
-            self.report(len(attempts) / self.counts.shape[1])
-        return _usable(attempts, k), self._limits_of_arrays(prototypes)
+            if fit is None:
+                return None
+            order = best_pairs(np.nan_to_num(base * weights) @ np.nan_to_num(fit.prototypes).T)[1]
+            clusters = matched(fit.solution, order, steps.copies[events], labels[events])
+            return clusters, fit.prototypes[order]
+
+        return self._collected(starmap(attempt, resamples), weights)
 
     def with_dissimilarity(
         self,
@@ -235,24 +233,29 @@ class _Bootstrap:
     ) -> tuple[list[Refit], Doubles]:
         """Cluster each resample's events, given as directions, steps and numbers of copies."""
         k, norm, labels = len(base), float(self.fit.attrs["norm"]), self._labels()
-        attempts: list[Refit | None] = []
-        prototypes, of_fit = [], method.points(base, weights, norm)
-        for y, steps, copies in resamples:
-            attempts.append(None)
-            points = method.points(y, weights, norm)
-            if len(points) >= k and points.count_directions(k) == k:
-                found = self.solve(points, k, weights=copies, init=nearest(-points.to(base)))
-                assert found.prototypes is not None
-                order = best_pairs(-of_fit.to(found.prototypes).T)[1]
-                attempts[-1] = matched(found, order, copies, labels[steps])
-                prototypes.append(in_norm(found.prototypes[order], weights, norm).astype("f4"))
-            self.report(len(attempts) / self.counts.shape[1])
-        return _usable(attempts, k), self._limits_of_arrays(prototypes)
+        of_fit = method.points(base, weights, norm)
 
-    def _limits_of_arrays(self, prototypes: Sequence[NDArray]) -> Doubles:
-        """Return the quantiles of the resamples' prototypes (cluster, cell)."""
+        def attempt(y: Doubles, steps: Integers, copies: Doubles) -> Attempt:
+            points = method.points(y, weights, norm)
+            if len(points) < k or points.count_directions(k) < k:
+                return None
+            found = self.solve(points, k, weights=copies, init=nearest(-points.to(base)))
+            assert found.prototypes is not None
+            order = best_pairs(-of_fit.to(found.prototypes).T)[1]
+            return matched(found, order, copies, labels[steps]), found.prototypes[order]
+
+        return self._collected(starmap(attempt, resamples), weights)
+
+    def _collected(self, made: Iterator[Attempt], weights: Doubles) -> tuple[list[Refit], Doubles]:
+        """Return the refits, and the quantiles of their prototypes in the norm of the fit."""
+        attempts, prototypes, norm = [], [], float(self.fit.attrs["norm"])
+        for attempt in made:
+            attempts.append(attempt[0] if attempt else None)
+            prototypes += [in_norm(attempt[1], weights, norm).astype("f4")] if attempt else []
+            self.report(len(attempts) / self.counts.shape[1])
+        refits = _usable(attempts, self.fit.sizes["cluster"])
         clusters = zip(*prototypes, strict=True)
-        return np.stack([np.quantile(rows, self.quantiles, 0) for rows in clusters], axis=1)
+        return refits, np.stack([np.quantile(rows, self.quantiles, 0) for rows in clusters], axis=1)
 
     def _labels(self) -> Integers:
         """Return the label of each step in the fit, or -1 if it is not an event."""
@@ -291,12 +294,12 @@ def _usable(attempts: Sequence[Refit | None], k: int) -> list[Refit]:
     return refits
 
 
-def _stacked(parts: Sequence[Any], engine: Engine) -> Any:
+def _stacked(parts: Sequence[Lazy], engine: Engine) -> Lazy:
     """Concatenate lazy arrays along their rows, in blocks of at most the usual size."""
     size = staging.setting("block-size") * len(parts[0]) // sum(map(len, parts))
     chunks = (-1, *staging.by_cells(parts[0], 1, engine, size=size).chunks[1:])
-    stacked: Any = np.concatenate([part.rechunk(chunks, method="tasks") for part in parts])
-    return stacked.rechunk(chunks, method="tasks")
+    stacked = np.concatenate([part.rechunk(chunks, method="tasks") for part in parts])
+    return cast(Lazy, stacked).rechunk(chunks, method="tasks")
 
 
 def _quantiles(lengths: Doubles, quantiles: tuple[float, float], k: int, block: Doubles) -> Doubles:
@@ -312,7 +315,7 @@ def _with_intervals(
     quantiles: tuple[float, float],
 ) -> xr.Dataset:
     on_cells = {name: fit.variables[name] for name in cells.names}
-    others: dict[str, Any] = {
+    others: dict[str, ArrayLike | xr.Variable] = {
         str(name): fit.variables[name] for name in ("cluster", *fit) if name not in on_cells
     }
     estimate = cells.flatten(fit, ["cluster"])

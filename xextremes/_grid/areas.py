@@ -10,7 +10,7 @@ import xarray as xr
 
 from xextremes._common.arrays import Doubles
 from xextremes._common.attributes import attribute
-from xextremes._grid import spacing, sphere
+from xextremes._grid import sphere
 from xextremes._grid.coordinates import (
     area_by_name,
     cell_area,
@@ -34,11 +34,11 @@ def areas(data: xr.Dataset, name: Hashable, lead: Sequence[Hashable] = ()) -> xr
     """
     data = on_cells(data, name, lead)
     for method in (
-        _from_cell_measure,
+        lambda data, name: _in_square_metres(cell_area(data, name)),
         _from_rectilinear_axes,
         _from_vertices_or_centres,
         _from_projection,
-        _from_named_coordinate,
+        lambda data, name: _in_square_metres(area_by_name(data[name])),
         _from_latitude_rings,
     ):
         if (area_values := method(data, name)) is not None:
@@ -55,14 +55,6 @@ def cosines(data: xr.Dataset, name: Hashable, lead: Sequence[Hashable]) -> xr.Va
         return None
     # The cosine at a pole is 6e-17. This weight is negligible, but unlike 0 it masks no cell.
     return axes[0].variable(np.abs(np.cos(np.radians(axes[0].centres))))
-
-
-def _from_cell_measure(data: xr.Dataset, name: Hashable) -> xr.Variable | None:
-    return _in_square_metres(cell_area(data, name))
-
-
-def _from_named_coordinate(data: xr.Dataset, name: Hashable) -> xr.Variable | None:
-    return _in_square_metres(area_by_name(data[name]))
 
 
 def _in_square_metres(area: xr.DataArray | None) -> xr.Variable | None:
@@ -111,7 +103,7 @@ def _from_vertices_or_centres(data: xr.Dataset, name: Hashable) -> xr.Variable |
     if lon.ndim == 2:
         angles = _solid_angles_from_centres(lon.values, lat.values)
         if outlines is not None:  # Vertices on land may have placeholder positions.
-            invalid = (np.isnan(outlines[0]) | spacing.is_land_code(*outlines)).any(axis=-1)
+            invalid = (np.isnan(outlines[0]) | sphere.is_land_code(*outlines)).any(axis=-1)
             angles = np.where(invalid, angles, sphere.polygon_areas(*outlines))
     elif outlines is not None:
         angles = sphere.polygon_areas(*outlines)
@@ -132,7 +124,7 @@ def _from_latitude_rings(data: xr.Dataset, name: Hashable) -> xr.Variable | None
     steps = np.diff(lon[order] % 360) * counts[ring[order][1:]] / 360
     if not np.allclose(steps[np.diff(ring[order]) == 0], 1, atol=0.03):
         return None
-    bands = np.ptp(np.sin(np.radians(spacing.limits(parallels).clip(-90, 90))), axis=1)
+    bands = np.ptp(np.sin(np.radians(sphere.limits(parallels).clip(-90, 90))), axis=1)
     return xr.Variable(pair[0].dims, (2 * np.pi * _STERADIAN * bands / counts)[ring])
 
 

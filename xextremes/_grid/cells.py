@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
 from xextremes import _results
+from xextremes._blocks.engine import Array
 from xextremes._blocks.staging import readable
 from xextremes._common.arguments import Data, by_variable
 from xextremes._common.arrays import Doubles, Flags, Integers
@@ -20,8 +21,11 @@ from xextremes._common.threads import cached_property
 from xextremes._grid.align import align
 from xextremes._grid.areas import areas
 from xextremes._grid.coordinates import describes_cells, names_cells
-from xextremes._grid.lookup import Place, cell_labels, cell_name, entry_name, nearest_cell
-from xextremes._grid.positions import positions
+from xextremes._grid.lookup import cell_labels, cell_name, entry_name, nearest_cell
+from xextremes._grid.positions import Place, positions
+
+A = TypeVar("A", bound=Array)
+Variables = Mapping[Hashable, xr.Variable] | Mapping[str, xr.Variable]
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,7 @@ class Field:
     names: tuple[str, ...]
     cell_dims: tuple[Hashable, ...]
 
-    def pack(self, variables: Mapping[Any, xr.Variable], lead: Sequence[Hashable]) -> Any:
+    def pack(self, variables: Variables, lead: Sequence[Hashable]) -> Any:
         """Return the variables as one NumPy or dask array of the shape (*lead, *cells)."""
         arrays = [
             readable(variables[name]).transpose(*lead, *self.cell_dims).data for name in self.names
@@ -50,15 +54,15 @@ class Field:
             return np.array([float(weights[name]) for name in self.names])
         return weights[self.names[0]].set_dims(self.cell_dims).transpose(*self.cell_dims).values
 
-    def unpack(self, array: Any) -> dict[str, Any]:
+    def unpack(self, array: A) -> dict[str, A]:
         """Split a (*lead, *cells) array by variable."""
         if self.cell_dims:
             return {self.names[0]: array}
-        return {name: array[..., column] for column, name in enumerate(self.names)}
+        return {name: cast(A, array[..., column]) for column, name in enumerate(self.names)}
 
 
 def split_fields(
-    variables: Mapping[Any, xr.Variable],
+    variables: Variables,
     names: Sequence[str],
     lead: Sequence[Hashable],
     kinds: Mapping[str, Hashable] | None = None,
@@ -78,10 +82,10 @@ def split_fields(
 
 def restore_fields(
     fields: Sequence[Field],
-    arrays: Sequence[Any],
+    arrays: Sequence[Array],
     lead: tuple[Hashable, ...],
     role: str,
-    like: Mapping[Any, xr.Variable],
+    like: Variables,
 ) -> dict[str, xr.Variable]:
     """Turn each field's (*lead, *cells) array into result variables, in the order of ``like``."""
     variables = {
@@ -92,7 +96,7 @@ def restore_fields(
     return {name: variables[name] for name in like if name in variables}
 
 
-Cell = str | int | Mapping[str, Any]
+Cell = str | int | Mapping[str, object]
 
 CELL = "xextremes_cell"
 
@@ -221,7 +225,7 @@ class Cells:
         return f"{chosen.sum():,} cells, such as {name}, {verb}".rstrip()
 
     def as_data(
-        self, values: Doubles, lead: tuple[str, ...], what: str, coords: Mapping[str, Any]
+        self, values: Doubles, lead: tuple[str, ...], what: str, coords: Mapping[str, object]
     ) -> Data:
         """Put a (*lead, cell) array back on the grid, as the type of data that the user gave."""
         _results.check_free([*self.grid.variables, *self.grid.dims], lead)

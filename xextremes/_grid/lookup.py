@@ -14,10 +14,8 @@ import xarray as xr
 from xextremes._common.arguments import plain, real_number, shown
 from xextremes._common.attributes import as_text
 from xextremes._grid.coordinates import GEOMETRY, geographic
+from xextremes._grid.positions import Place
 from xextremes._grid.sphere import distance_km
-
-Place = tuple[xr.Variable, xr.Variable]  # longitude and latitude
-
 
 _POSITION = re.compile(r"([\d.]+)([NS]) ([\d.]+)([EW])")  # as `cell_name` writes it
 
@@ -60,7 +58,7 @@ def cell_name(array: xr.DataArray, at: Mapping[Hashable, int], place: Place | No
     return " ".join(parts + [f"{dim}={entry_name(array, dim, at[dim])}" for dim in remaining])
 
 
-def cell_labels(grid: xr.Dataset, cell: Any) -> dict[str, Any]:
+def cell_labels(grid: xr.Dataset, cell: object) -> dict[str, Any]:
     """Convert a ``cell`` argument to labels. It may be the name of a column or of a station."""
     if isinstance(cell, Mapping):
         return dict(cell)
@@ -140,7 +138,7 @@ def _distance_on_earth(place: Place, lon: float, lat: float) -> xr.Variable:
     return xr.Variable(place[0].dims, km)
 
 
-def _distance(grid: xr.DataArray, key: str, label: Any) -> xr.Variable:
+def _distance(grid: xr.DataArray, key: str, label: object) -> xr.Variable:
     """Return the squared distance from a label; for labels that must match exactly, 0 or inf."""
     if key not in grid.coords and key not in grid.dims:
         known = list(dict.fromkeys([*grid.dims, *grid.coords]))

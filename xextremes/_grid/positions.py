@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,7 +12,7 @@ from numpy.typing import NDArray
 from xextremes._blocks.staging import readable
 from xextremes._common.arrays import Doubles
 from xextremes._common.attributes import attribute, referenced
-from xextremes._grid import spacing, sphere
+from xextremes._grid import sphere
 from xextremes._grid.coordinates import (
     CRS_TEXTS,
     GEOMETRY,
@@ -25,10 +24,11 @@ from xextremes._grid.coordinates import (
     plane_axis,
 )
 from xextremes._grid.projections import Projection, projection_of
-from xextremes._results.format import RESERVED
-from xextremes._results.kinds import KINDS
+from xextremes._results import KINDS, RESERVED
 
-Pair = tuple[xr.DataArray, xr.DataArray]
+Pair = tuple[xr.DataArray, xr.DataArray]  # the coordinates of longitude and latitude
+Place = tuple[xr.Variable, xr.Variable]  # the same, broadcast against each other
+_Coords = dict[Hashable, tuple[NDArray, dict[str, str]]]  # values and attributes
 # The names that results need for themselves, and that station names must therefore not take.
 _TAKEN = {*RESERVED, *(name for kind in KINDS.values() for name in (*kind.entries, *kind.grids))}
 
@@ -103,7 +103,7 @@ def _with_geometries(data: xr.Dataset) -> xr.Dataset:
     return data
 
 
-def _geometry_coords(shapes: NDArray, crs: Any) -> dict[Hashable, tuple[NDArray, dict[str, str]]]:
+def _geometry_coords(shapes: NDArray, crs: object) -> _Coords:
     """Return the values and attributes of position and area coordinates for geometries."""
     import shapely
     from pyproj import CRS, Geod
@@ -113,7 +113,7 @@ def _geometry_coords(shapes: NDArray, crs: Any) -> dict[Hashable, tuple[NDArray,
         return {"x": (x, {}), "y": (y, {})}
     projection = Projection(CRS(crs))
     lon, lat = projection.lonlat(x, y)
-    coords: dict[Hashable, tuple[NDArray, dict[str, str]]] = {
+    coords: _Coords = {
         "longitude": (lon, {"standard_name": "longitude", "units": "degrees_east"}),
         "latitude": (lat, {"standard_name": "latitude", "units": "degrees_north"}),
     }
@@ -125,9 +125,7 @@ def _geometry_coords(shapes: NDArray, crs: Any) -> dict[Hashable, tuple[NDArray,
     return coords
 
 
-def positions(
-    data: xr.Dataset, name: Hashable, lead: Sequence[Hashable] = ()
-) -> tuple[xr.Variable, xr.Variable] | None:
+def positions(data: xr.Dataset, name: Hashable, lead: Sequence[Hashable] = ()) -> Place | None:
     """Return the longitude and latitude of a variable's cells, or None if they are unknown.
 
     ``lead`` names the dimensions that are not cell dimensions. Both results have the horizontal
@@ -152,9 +150,7 @@ def on_cells(data: xr.Dataset, name: Hashable, lead: Sequence[Hashable]) -> xr.D
     return data.drop_vars(along).isel(dict.fromkeys(dims, 0), missing_dims="ignore")
 
 
-def broadcast(
-    x: xr.DataArray, y: xr.DataArray, order: Sequence[Hashable]
-) -> tuple[xr.Variable, xr.Variable]:
+def broadcast(x: xr.DataArray, y: xr.DataArray, order: Sequence[Hashable]) -> Place:
     """Broadcast two coordinates against each other, as floats."""
     sizes = {**y.sizes, **x.sizes}
     sizes = {dim: sizes[dim] for dim in order if dim in sizes}
@@ -200,7 +196,7 @@ def _mask_invalid(lon: xr.DataArray, lat: xr.DataArray) -> Pair | None:
         lon = lon.transpose(*lat.dims)
         east, north = np.where(np.isnan(lon.values + lat.values), np.nan, [lon.values, lat.values])
         if lat.ndim == 2:
-            east, north = spacing.fill_missing_positions(east, north)
+            east, north = sphere.fill_missing_positions(east, north)
         lon, lat = _with_values(lon, east), _with_values(lat, north)
     return None if lon.isnull().all() or lat.isnull().all() else (lon, lat)
 
@@ -225,13 +221,13 @@ class Axis:
     @property
     def limits(self) -> Doubles:
         """The limits of the cells, with the shape (cell, 2)."""
-        return spacing.limits(self.centres) if self.bounds is None else self.bounds
+        return sphere.limits(self.centres) if self.bounds is None else self.bounds
 
     @property
     def is_even(self) -> bool:
         """Whether all cells are equally wide. A half cell at a pole counts as a whole cell."""
         at_pole = (abs(self.centres) == 90) & (self.centres[:, None] == self.limits).any(axis=1)
-        return spacing.is_constant(np.ptp(self.limits, axis=1) * (1 + at_pole), self.centres)
+        return sphere.is_constant(np.ptp(self.limits, axis=1) * (1 + at_pole), self.centres)
 
     def variable(self, values: Doubles) -> xr.Variable:
         """Return one value per cell as a Variable along this axis."""

@@ -95,7 +95,7 @@ def _parse_projection(attrs: str, x_units: str, y_units: str) -> Projection:
     return Projection(crs, (_scale(crs, x_units), _scale(crs, y_units)))
 
 
-def _from_text(attrs: Mapping[str, Any]) -> CRS | None:
+def _from_text(attrs: Mapping[str, object]) -> CRS | None:
     """Read the CRS from WKT, PROJ text or an EPSG code, which say more than CF parameters."""
     from pyproj import CRS
 

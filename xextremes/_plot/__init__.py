@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from importlib import import_module
 from os import PathLike
-from typing import Any
 
 from xextremes._common.arguments import Data
 from xextremes._plot import lazy
@@ -24,7 +23,7 @@ class Plot:
     def __init__(self, data: Data) -> None:
         self._data = data
 
-    def __call__(self, **keywords: Any) -> lazy.Figure:
+    def __call__(self, **keywords: object) -> lazy.Figure:
         """Draw the default figure for this kind of result.
 
         ======================================= ================================================
@@ -59,7 +58,11 @@ class Plot:
         from xextremes import _results
 
         kind = _results.kind(self._data)
-        module, name = (_results.KINDS[kind].figure if kind else "maps.overview").split(".")
+        return self._draw(_results.KINDS[kind].figure if kind else "maps.overview", **keywords)
+
+    def _draw(self, figure: str, /, **keywords: object) -> lazy.Figure:
+        """Call a function of this package, named as in ``"events.timeline"``."""
+        module, name = figure.split(".")
         return getattr(import_module(f"{__name__}.{module}"), name)(self._data, **keywords)
 
     def maps(
@@ -76,7 +79,7 @@ class Plot:
         letters: bool | None = None,
         col_wrap: int | None = None,
         figsize: Size | None = None,
-        **style: Any,
+        **style: object,
     ) -> lazy.Figure:
         """Map the prototype of each cluster, scaled so that its largest value is 1.
 
@@ -157,7 +160,7 @@ class Plot:
         ax: lazy.Axes | None = None,
         colorbar: bool = True,
         figsize: Size | None = None,
-        **style: Any,
+        **style: object,
     ) -> lazy.Figure:
         """Draw a row for each prototype, scaled to a maximum of 1, and a column for each cell.
 
@@ -190,17 +193,13 @@ class Plot:
         """
         from xextremes._plot import heatmap, layers
 
+        content = layers.read(self._data)
         return heatmap.heatmap(
-            layers.read(self._data),
-            stipple=stipple,
-            ax=ax,
-            colorbar=colorbar,
-            figsize=figsize,
-            **style,
+            content, stipple=stipple, ax=ax, colorbar=colorbar, figsize=figsize, **style
         )
 
     def timeline(
-        self, *, ax: lazy.Axes | None = None, figsize: Size | None = None, **style: Any
+        self, *, ax: lazy.Axes | None = None, figsize: Size | None = None, **style: object
     ) -> lazy.Figure:
         """Plot the cluster of each event against time.
 
@@ -226,12 +225,10 @@ class Plot:
         >>> len(figure.axes[0].collections[0].get_offsets())
         100
         """
-        from xextremes._plot import events
-
-        return events.timeline(self._data, ax=ax, figsize=figsize, **style)
+        return self._draw("events.timeline", ax=ax, figsize=figsize, **style)
 
     def seasonality(
-        self, *, ax: lazy.Axes | None = None, figsize: Size | None = None, **style: Any
+        self, *, ax: lazy.Axes | None = None, figsize: Size | None = None, **style: object
     ) -> lazy.Figure:
         """Plot the number of events in each month of the year, as bars stacked by cluster.
 
@@ -257,12 +254,10 @@ class Plot:
         >>> int(sum(bar.get_height() for bar in figure.axes[0].patches))
         100
         """
-        from xextremes._plot import events
-
-        return events.seasonality(self._data, ax=ax, figsize=figsize, **style)
+        return self._draw("events.seasonality", ax=ax, figsize=figsize, **style)
 
     def elbow(
-        self, *, ax: lazy.ManyAxes | None = None, figsize: Size | None = None, **style: Any
+        self, *, ax: lazy.ManyAxes | None = None, figsize: Size | None = None, **style: object
     ) -> lazy.Figure:
         """Draw the objective W, the silhouette and the penalised silhouette against k.
 
@@ -286,12 +281,10 @@ class Plot:
         >>> figure.axes[0].lines[0].get_xdata().tolist()
         [2, 3, 4, 5]
         """
-        from xextremes._plot import diagnostics
-
-        return diagnostics.elbow(self._data, ax=ax, figsize=figsize, **style)
+        return self._draw("diagnostics.elbow", ax=ax, figsize=figsize, **style)
 
     def qq(
-        self, *, ax: lazy.Axes | None = None, figsize: Size | None = None, **style: Any
+        self, *, ax: lazy.Axes | None = None, figsize: Size | None = None, **style: object
     ) -> lazy.Figure:
         """Compare the maxima of a ``gev`` fit with the quantiles of the fitted distribution.
 
@@ -317,12 +310,10 @@ class Plot:
         >>> fit.isel(lon=0).extremes.plot.qq().axes[0].get_ylabel()
         'Observed (Gumbel scale)'
         """
-        from xextremes._plot import gev
-
-        return gev.qq(self._data, ax=ax, figsize=figsize, **style)
+        return self._draw("gev.qq", ax=ax, figsize=figsize, **style)
 
     def scree(
-        self, *, ax: lazy.Axes | None = None, figsize: Size | None = None, **style: Any
+        self, *, ax: lazy.Axes | None = None, figsize: Size | None = None, **style: object
     ) -> lazy.Figure:
         """Draw the share that each component of ``pca`` explains, and the cumulative share.
 
@@ -345,12 +336,10 @@ class Plot:
         >>> len(pca.extremes.plot.scree().axes[0].patches)
         3
         """
-        from xextremes._plot import dependence
-
-        return dependence.scree(self._data, ax=ax, figsize=figsize, **style)
+        return self._draw("dependence.scree", ax=ax, figsize=figsize, **style)
 
     def scores(
-        self, *, ax: lazy.ManyAxes | None = None, figsize: Size | None = None, **style: Any
+        self, *, ax: lazy.ManyAxes | None = None, figsize: Size | None = None, **style: object
     ) -> lazy.Figure:
         """Draw the scores of each component of ``pca`` against time, above the pattern index.
 
@@ -373,6 +362,4 @@ class Plot:
         >>> len(pca.extremes.plot.scores().axes)
         4
         """
-        from xextremes._plot import dependence
-
-        return dependence.scores(self._data, ax=ax, figsize=figsize, **style)
+        return self._draw("dependence.scores", ax=ax, figsize=figsize, **style)

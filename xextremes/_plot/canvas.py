@@ -16,16 +16,19 @@ from matplotlib import cbook, font_manager
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from numpy.typing import NDArray
+from matplotlib.lines import Line2D
+from numpy.typing import ArrayLike, NDArray
 
-ManyAxes = Axes | Sequence[Any] | NDArray[Any]
+ManyAxes = Axes | Sequence[Axes] | Sequence[Sequence[Axes]] | NDArray[np.object_]
 Size = tuple[float, float]
+Style = dict[str, Any]  # keywords for matplotlib, whose types depend on their names
 
 PAGE_WIDTH = 7.2  # inches: the width of a journal's page
 FONT_SIZE = 8  # points
 MAX_VECTOR_CELLS = 5000  # More cells than this are rasterized, to keep vector files small.
 NO_DATA_COLOUR = "0.88"
 LINE_COLOUR = "0.15"
+GUIDE: Style = {"color": "0.5", "linewidth": 0.8, "linestyle": "--"}  # marks a value on an axis
 LEGEND_ABOVE = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
 
 
@@ -64,20 +67,14 @@ def charts(
 ) -> Iterator[list[Axes]]:
     """Yield a row of ``count`` new axes, or at most that many of the user's axes."""
     with figure(ax, figsize, size) as fig:
-        axes = (
-            list(fig.subplots(1, count, squeeze=False)[0]) if ax is None else user_axes(ax)[:count]
-        )
-        for panel in axes if ax is None else ():
-            style_axes(panel)
-            panel.xaxis.get_offset_text().set_fontsize(FONT_SIZE)
-        if ax is None and count > 1:
-            letter_panels(axes)
-        yield axes
+        yield panels(fig, None, count, count, False) if ax is None else user_axes(ax)[:count]
 
 
-def grid_of_charts(fig: Figure, rows: int, columns: int, count: int, sharey: bool) -> list[Axes]:
-    """Return ``count`` new lettered axes, in rows and columns."""
-    axes = list(fig.subplots(rows, columns, sharey=sharey, squeeze=False).flat)
+def panels(fig: Figure, ax: ManyAxes | None, count: int, columns: int, sharey: bool) -> list[Axes]:
+    """Return ``count`` of the user's axes, or else new lettered axes in so many columns."""
+    if ax is not None:
+        return user_axes(ax, count)
+    axes = list(fig.subplots(-(-count // columns), columns, sharey=sharey, squeeze=False).flat)
     for panel in axes:
         style_axes(panel)
     for spare in axes[count:]:
@@ -90,6 +87,7 @@ def style_axes(ax: Axes) -> None:
     """Remove the top and right borders of a chart, and set the size of its tick labels."""
     ax.spines[["top", "right"]].set_visible(False)
     ax.tick_params(which="both", labelsize=FONT_SIZE)
+    ax.xaxis.get_offset_text().set_fontsize(FONT_SIZE)
 
 
 def letter_panels(axes: Sequence[Axes], inside: bool = False, above: float | None = None) -> None:
@@ -133,31 +131,36 @@ def name_axes(ax: Axes, x: str, y: str) -> None:
     ax.set_ylabel(y, **text_style(y))
 
 
-def legend(owner: Axes | Figure, **keywords: Any) -> None:
+def legend(owner: Axes | Figure, **keywords: object) -> None:
     """Add a legend without a frame, whose labels are shown literally."""
-    new = owner.legend(
-        **{"frameon": False, "fontsize": FONT_SIZE, "title_fontsize": FONT_SIZE, **keywords}
-    )
+    defaults: Style = {"frameon": False, "fontsize": FONT_SIZE, "title_fontsize": FONT_SIZE}
+    new = owner.legend(**defaults | keywords)
     for entry in new.get_texts():
         entry.set(**text_style(entry.get_text(), size=float(entry.get_fontsize())))
 
 
-def legend_beside(count: int) -> dict[str, Any]:
+def legend_beside(count: int) -> Style:
     """Return the keywords that put a legend of ``count`` entries to the right of its axes."""
     return {"loc": "center left", "bbox_to_anchor": (1, 0.5), "ncols": 1 + (count - 1) // 12}
 
 
-def styled(artist: type[Artist], style: Mapping[str, Any], **defaults: Any) -> dict[str, Any]:
+def styled(artist: type[Artist], style: Mapping[str, object], **defaults: object) -> Style:
     """Merge the user's keywords into the defaults, allowing for aliases such as ``lw``."""
     return cbook.normalize_kwargs(defaults, artist) | cbook.normalize_kwargs(dict(style), artist)
 
 
-def without(keywords: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
+def line(ax: Axes, x: ArrayLike, y: ArrayLike, style: Style, **defaults: object) -> None:
+    """Draw a line with markers. The user's ``style`` overrides the defaults."""
+    defaults = {"marker": "o", "markersize": 3, "linewidth": 1, "color": LINE_COLOUR, **defaults}
+    ax.plot(x, y, **styled(Line2D, style, **defaults))
+
+
+def without(keywords: Mapping[str, object], names: Sequence[str]) -> Style:
     """Return the keywords without the listed names."""
     return {key: value for key, value in keywords.items() if key not in names}
 
 
-def text_style(*strings: str, size: float = FONT_SIZE) -> dict[str, Any]:
+def text_style(*strings: str, size: float = FONT_SIZE) -> Style:
     """Return text properties that show strings literally, in fonts that have their characters."""
     properties = {"fontsize": size, "parse_math": False, "usetex": False}
     fonts = {

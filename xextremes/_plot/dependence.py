@@ -19,6 +19,7 @@ from xextremes._common.arguments import Data
 from xextremes._grid.lookup import short_text
 from xextremes._grid.sphere import distance_km
 from xextremes._plot import canvas, events, heatmap, layers, maps
+from xextremes._plot.canvas import ManyAxes, Size, Style
 from xextremes._time.dates import as_dates
 
 _MAX_CELLS = 1000  # on each side of a matrix; a larger matrix is thinned evenly
@@ -59,8 +60,8 @@ def _by_distance(
     km: np.ndarray,
     *,
     ax: Axes | None = None,
-    figsize: canvas.Size | None = None,
-    **style: Any,
+    figsize: Size | None = None,
+    **style: object,
 ) -> Figure:
     array = result[result.attrs["measure"]]
     shown = np.isfinite(km + array.values) & ((km > 0) | (array != _self_dependence(result)).values)
@@ -108,16 +109,14 @@ def _per_cent(share: float) -> str:
 
 
 def scree(
-    data: Data, *, ax: Axes | None = None, figsize: canvas.Size | None = None, **style: Any
+    data: Data, *, ax: Axes | None = None, figsize: Size | None = None, **style: object
 ) -> Figure:
     """Plot the share that each component explains, and the cumulative share."""
     result = _components(data, "the scree plot", "explained")
     shares, places = 100 * result["explained"].values, np.arange(result.sizes["component"])
     with canvas.charts(ax, figsize, (4.5, 2.8)) as (panel,):
         panel.bar(places, shares, **canvas.styled(Patch, style, color="C0", label="Each"))
-        panel.plot(
-            places, shares.cumsum(), "o-", color=canvas.LINE_COLOUR, ms=3, lw=1, label="Running sum"
-        )
+        canvas.line(panel, places, shares.cumsum(), {}, label="Running sum")
         ticks = places[:: 1 + len(places) // 16]
         panel.set_xticks(ticks, [short_text(name) for name in result["component"].values[ticks]])
         canvas.name_axes(panel, "Component", "Share explained (%)")
@@ -126,11 +125,7 @@ def scree(
 
 
 def scores(
-    data: Data,
-    *,
-    ax: canvas.ManyAxes | None = None,
-    figsize: canvas.Size | None = None,
-    **style: Any,
+    data: Data, *, ax: ManyAxes | None = None, figsize: Size | None = None, **style: object
 ) -> Figure:
     """Plot each component's scores and the pattern index, with one line per ensemble member."""
     result = _components(data, "the scores plot", "score", "pattern_index")
@@ -196,35 +191,22 @@ def regions(data: Data, **keywords: Any) -> Figure:
     if {"medoid_lon", "medoid_lat"} <= set(result) and plan.count == 1:
         panel = canvas.user_axes(figure.axes if keywords.get("ax") is None else keywords["ax"])[0]
         if hasattr(panel, "projection"):
-            appearance: Any = {
-                "s": 28,
-                "c": "white",
-                "edgecolors": canvas.LINE_COLOUR,
-                "linewidths": 0.4,
-                "zorder": 5,
-            }
+            star: Style = {"c": "white", "edgecolors": canvas.LINE_COLOUR, "lw": 0.4, "zorder": 5}
             lon, lat = result["medoid_lon"], result["medoid_lat"]
-            panel.scatter(lon, lat, marker="*", transform=ccrs.PlateCarree(), **appearance)
+            panel.scatter(lon, lat, 28, marker="*", transform=ccrs.PlateCarree(), **star)
     return figure
 
 
 def _by_k(
-    result: xr.Dataset,
-    *,
-    ax: canvas.ManyAxes | None = None,
-    figsize: canvas.Size | None = None,
-    **style: Any,
+    result: xr.Dataset, *, ax: ManyAxes | None = None, figsize: Size | None = None, **style: object
 ) -> Figure:
     titles = {"silhouette": "Mean silhouette", "cost": "Mean F-madogram with the medoid"}
     result = _results.require(result, "the regions plot", "regions", needs=titles)
-    appearance = canvas.styled(
-        Line2D, style, marker="o", markersize=3, linewidth=1, color=canvas.LINE_COLOUR
-    )
     best = int(result["silhouette"].idxmax())
     with canvas.charts(ax, figsize, (5.3, 2.5), 2) as axes:
         for panel, (name, title) in zip(axes, titles.items(), strict=False):
-            panel.plot(result["k"], result[name], **appearance)
-            panel.axvline(best, color="0.5", linewidth=0.8, linestyle="--", label=f"k = {best}")
+            canvas.line(panel, result["k"], result[name], style)
+            panel.axvline(best, label=f"k = {best}", **canvas.GUIDE)
             canvas.name_axes(panel, "Number of regions k", title)
             panel.locator_params(axis="x", integer=True)
         canvas.legend(axes[0], **canvas.LEGEND_ABOVE)

@@ -2,33 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
-
 import matplotlib as mpl
 import numpy as np
 import xarray as xr
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from numpy.typing import ArrayLike
 
 from xextremes import _results
 from xextremes._common.arguments import Data
 from xextremes._common.arrays import Doubles
 from xextremes._plot import canvas, layers
+from xextremes._plot.canvas import ManyAxes, Size, Style
 
 _OBJECTIVE = "Mean dissimilarity W"
 
 
 def elbow(
-    data: Data,
-    *,
-    ax: canvas.ManyAxes | None = None,
-    figsize: canvas.Size | None = None,
-    **style: Any,
+    data: Data, *, ax: ManyAxes | None = None, figsize: Size | None = None, **style: object
 ) -> Figure:
     """Plot the objective W and both silhouettes against k, and mark the chosen k."""
     result = without_grids(data, "elbow", ("objective",), "k").sortby("k")
@@ -45,30 +37,24 @@ def elbow(
                 colours = mpl.colormaps["viridis"](np.linspace(0, 0.85, len(ts)))
                 lines = zip(ts, colours, result[name].transpose("t", "k").values, strict=True)
                 for t, colour, values in lines:
-                    draw_line(panel, ks, values, style, color=colour, label=f"t = {t:.2g}")
+                    canvas.line(panel, ks, values, style, color=colour, label=f"t = {t:.2g}")
                 canvas.legend(panel, **canvas.legend_beside(len(ts)))
             else:
-                draw_line(panel, ks, result[name].values, style, color=canvas.LINE_COLOUR)
+                canvas.line(panel, ks, result[name].values, style)
             canvas.name_axes(panel, "Number of clusters k", titles[name])
             panel.locator_params(axis="x", integer=True)
         if (chosen := result.attrs.get("k_chosen", 0)) in ks:
             clear = result.attrs.get("k_stands_out", 1)
             label = f"k = {chosen}" if clear else f"k = {chosen}; none stands out"
             for panel in reversed(axes):
-                mark = panel.axvline(
-                    chosen, color="0.5", linewidth=0.8, linestyle="--", label=label
-                )
+                mark = panel.axvline(chosen, label=label, **canvas.GUIDE)
             narrow = {"handlelength": 1, "handletextpad": 0.4, "borderpad": 0.1}  # To fit by "(a)".
             canvas.legend(axes[0], handles=[mark], **narrow, **canvas.LEGEND_ABOVE)
     return axes[0].figure.figure
 
 
 def stability(
-    data: Data,
-    *,
-    ax: canvas.ManyAxes | None = None,
-    figsize: canvas.Size | None = None,
-    **style: Any,
+    data: Data, *, ax: ManyAxes | None = None, figsize: Size | None = None, **style: object
 ) -> Figure:
     """Plot each cluster's share with its confidence interval, and its mean Jaccard similarity."""
     needs = ("probability", "probability_lower", "probability_upper", "jaccard")
@@ -84,24 +70,23 @@ def stability(
             "Mean Jaccard similarity over resamples",
         )
         for panel, values, title in zip(axes, (100 * share, jaccard), titles, strict=False):
-            for row in rows:
-                draw_line(
-                    panel, values[row], row, style, color=colours[row], markersize=5, clip_on=False
-                )
+            _dots_in_rows(panel, values, colours, style)
             canvas.name_axes(panel, title, "")
-            panel.set(yticks=rows, yticklabels=[], ylim=(len(rows) - 0.5, -0.5))
             panel.set_xlim(0, None if panel is axes[0] else 1)
         captions = [layers.caption(result, {"cluster": int(row)}) for row in rows]
         axes[0].set_yticks(rows, captions, **canvas.text_style(*captions))
     return axes[0].figure.figure
 
 
+def _dots_in_rows(ax: Axes, values: Doubles, colours: Doubles, style: Style) -> None:
+    """Mark one value for each cluster, from the top down."""
+    for row, (value, colour) in enumerate(zip(values, colours, strict=True)):
+        canvas.line(ax, value, row, style, color=colour, markersize=5, clip_on=False)
+    ax.set(yticks=range(len(values)), yticklabels=[], ylim=(len(values) - 0.5, -0.5))
+
+
 def sensitivity(
-    data: Data,
-    *,
-    ax: canvas.ManyAxes | None = None,
-    figsize: canvas.Size | None = None,
-    **style: Any,
+    data: Data, *, ax: ManyAxes | None = None, figsize: Size | None = None, **style: object
 ) -> Figure:
     """Plot each cluster's share, and its similarity to the base fit, against the quantile."""
     needs = ("probability", "similarity")
@@ -113,7 +98,7 @@ def sensitivity(
         for panel, (title, lines) in zip(axes, panels.items(), strict=False):
             for (number, colour), values in zip(clusters, lines, strict=True):
                 label = layers.cluster_name(number)
-                draw_line(
+                canvas.line(
                     panel, result["quantile"].values, values, style, color=colour, label=label
                 )
             canvas.name_axes(panel, "Quantile of the radius", title)
@@ -141,7 +126,7 @@ def _label_event_counts(ax: Axes, result: xr.Dataset) -> None:
 
 
 def significance(
-    data: Data, *, ax: Axes | None = None, figsize: canvas.Size | None = None, **style: Any
+    data: Data, *, ax: Axes | None = None, figsize: Size | None = None, **style: object
 ) -> Figure:
     """Plot the objective of the data beside a histogram of its null distribution."""
     result = without_grids(data, "significance", ("objective", "null_objective", "p_value"))
@@ -168,13 +153,6 @@ def without_grids(data: Data, kind: str, needs: tuple[str, ...], *dims: str) -> 
     return result.expand_dims([dim for dim in dims if dim not in result.dims]).compute()
 
 
-def draw_line(
-    ax: Axes, x: ArrayLike, y: ArrayLike, style: Mapping[str, Any], **defaults: Any
-) -> None:
-    defaults = {"marker": "o", "markersize": 3, "linewidth": 1, **defaults}
-    ax.plot(x, y, **canvas.styled(Line2D, style, **defaults))
-
-
 _LINES = {
     "correlation": ("Matched pairs: mean ± s.d. over splits", "C0", "-"),
     "weakest": ("Weakest matched pair", "C0", "--"),
@@ -184,7 +162,7 @@ _LINES = {
 
 
 def reproducibility(
-    data: Data, *, ax: Axes | None = None, figsize: canvas.Size | None = None, **style: Any
+    data: Data, *, ax: Axes | None = None, figsize: Size | None = None, **style: object
 ) -> Figure:
     """Plot the correlations between two halves against k, with baselines for comparison."""
     result = without_grids(data, "reproducibility", (*_LINES, "correlation_std"), "k").sortby("k")
@@ -192,7 +170,7 @@ def reproducibility(
     with canvas.charts(ax, figsize, (6, 2.8)) as (panel,):
         panel.vlines(ks, mean - spread, (mean + spread).clip(max=1), "C0", alpha=0.3, linewidth=4)
         for name, (label, colour, dashes) in _LINES.items():
-            draw_line(panel, ks, result[name].values, style, color=colour, ls=dashes, label=label)
+            canvas.line(panel, ks, result[name].values, style, color=colour, ls=dashes, label=label)
         canvas.name_axes(panel, "Number of clusters k", "Correlation of prototypes")
         panel.locator_params(axis="x", integer=True, min_n_ticks=1)
         panel.set_ylim(min(0, panel.get_ylim()[0]), 1.03)
@@ -205,11 +183,7 @@ _TESTS = ("ratio_p_value", "similarity_p_value")
 
 
 def comparison(
-    data: Data,
-    *,
-    ax: canvas.ManyAxes | None = None,
-    figsize: canvas.Size | None = None,
-    **style: Any,
+    data: Data, *, ax: ManyAxes | None = None, figsize: Size | None = None, **style: object
 ) -> Figure:
     """Plot each cluster's ratio of rates, and the similarity of its patterns in the two samples."""
     needs = (*_RATIO, *_TESTS, "similarity", "n_events", "p_value_overall")
@@ -218,14 +192,11 @@ def comparison(
     with canvas.charts(ax, figsize, (canvas.PAGE_WIDTH, 1.3 + 0.28 * len(rows)), 2) as axes:
         for panel, draw, test in zip(axes, (_ratios, _similarities), _TESTS, strict=False):
             values, p = draw(panel, result, colours), result[test].values
+            _dots_in_rows(panel, values, colours, style)
             for row in rows:
-                draw_line(
-                    panel, values[row], row, style, color=colours[row], markersize=5, clip_on=False
-                )
                 note = "no events" if np.isnan(p[row]) else f"p = {p[row]:.2g}"
                 at = panel.get_yaxis_transform()
                 panel.text(1.04, int(row), note, transform=at, va="center", **canvas.text_style())
-            panel.set(yticks=rows, yticklabels=[], ylim=(len(rows) - 0.5, -0.5))
         captions = [_caption(result, int(row)) for row in rows]
         axes[0].set_yticks(rows, captions, **canvas.text_style(*captions))
         overall = f"Any change: p = {float(result['p_value_overall']):.2g}"
@@ -241,7 +212,7 @@ def _ratios(ax: Axes, result: xr.Dataset, colours: Doubles) -> Doubles:
     ends = np.array([result[name].values for name in _RATIO])
     shown = np.where(np.isfinite(ends) & (ends > 0), ends, np.nan)
     low, high = np.nanmin(shown, initial=0.6) / 1.2, np.nanmax(shown, initial=1.7) * 1.2
-    ax.axvline(1, color="0.5", linewidth=0.8, linestyle="--")
+    ax.axvline(1, **canvas.GUIDE)
     lower, upper = ends[::2].clip(low, high)
     ax.hlines(range(len(colours)), lower, upper, colors=list(colours), linewidth=1.5)
     ax.set(xscale="log", xlim=(low, high), xticks=[])

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import matplotlib.dates as mdates
 import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import Collection
 from matplotlib.figure import Figure
@@ -21,8 +21,8 @@ from xextremes._common.arguments import Data
 from xextremes._common.arrays import Doubles, Flags
 from xextremes._common.attributes import attribute
 from xextremes._plot import canvas, layers
-from xextremes._results.checks import LABELLED, recounted
-from xextremes._results.labels import positions
+from xextremes._plot.canvas import ManyAxes, Size, Style
+from xextremes._results.checks import LABELLED, positions, recounted
 from xextremes._time.axes import holds_dates
 from xextremes._time.dates import as_dates
 
@@ -31,7 +31,7 @@ _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct",
 
 
 def timeline(
-    data: Data, *, ax: Axes | None = None, figsize: canvas.Size | None = None, **style: Any
+    data: Data, *, ax: Axes | None = None, figsize: Size | None = None, **style: object
 ) -> Figure:
     """Plot each event's cluster against time, or its radius if there are no clusters."""
     result = _checked(data, "timeline")
@@ -45,15 +45,15 @@ def timeline(
     times, rows = times[rows >= 0], rows[rows >= 0]
     with canvas.charts(ax, figsize, (canvas.PAGE_WIDTH, 0.8 + 0.28 * len(captions))) as (panel,):
         colour = {} if {"c", "color"} & set(style) else {"c": colours[rows]}
-        style = canvas.styled(Collection, style, marker="|", s=130, linewidths=0.8, **colour)
-        panel.scatter(times, rows, **style)
+        marks = canvas.styled(Collection, style, marker="|", s=130, linewidths=0.8, **colour)
+        panel.scatter(times, rows, **marks)
         panel.set_yticks(range(len(captions)), captions, **canvas.text_style(*captions))
         panel.set_ylim(len(captions) - 0.4, -0.6)
         time_axis(panel, times, name, "")
     return panel.figure.figure
 
 
-def _radii(ax: Axes, result: xr.Dataset, times: NDArray, style: dict[str, Any]) -> None:
+def _radii(ax: Axes, result: xr.Dataset, times: NDArray, style: Style) -> None:
     colour = {} if "c" in style else {"color": "C0"}
     style = canvas.styled(Collection, style, s=10, linewidths=0, alpha=0.8, **colour)
     ax.scatter(times, np.atleast_1d(result["radius"].values), **style)
@@ -68,7 +68,7 @@ def _radii(ax: Axes, result: xr.Dataset, times: NDArray, style: dict[str, Any]) 
 
 
 def seasonality(
-    data: Data, *, ax: Axes | None = None, figsize: canvas.Size | None = None, **style: Any
+    data: Data, *, ax: Axes | None = None, figsize: Size | None = None, **style: object
 ) -> Figure:
     """Plot the number of events in each month, stacked by cluster."""
     result = _checked(data, "seasonality")
@@ -109,12 +109,7 @@ def _shade_unsampled(ax: Axes, unsampled: NDArray[np.bool_]) -> None:
     """Shade the months without data, to distinguish them from months without events."""
     if unsampled.any():
         spans = [(position + 0.5, 1) for position in np.flatnonzero(unsampled)]
-        style: dict[str, Any] = {
-            "color": canvas.NO_DATA_COLOUR,
-            "linewidth": 0,
-            "antialiased": False,
-            "zorder": 0,
-        }
+        style: Style = {"color": canvas.NO_DATA_COLOUR, "lw": 0, "antialiased": False, "zorder": 0}
         ax.broken_barh(spans, (0, 1), transform=ax.get_xaxis_transform(), label="No data", **style)
         ax.set_xlim(0.5, 12.5)
 
@@ -197,15 +192,11 @@ def _months(time: xr.DataArray) -> NDArray:
 _TREND = ("trend", "trend_lower", "trend_upper", "p_value")
 _OVERALL = ("trend_overall", "trend_overall_lower", "trend_overall_upper", "p_value_overall")
 _WHOLE = 0.95  # A period with less than this share of the usual time steps is partial.
-_LINE: dict[str, Any] = {"color": canvas.LINE_COLOUR, "linewidth": 1}
+_LINE: Style = {"color": canvas.LINE_COLOUR, "linewidth": 1}
 
 
 def frequency(
-    data: Data,
-    *,
-    ax: canvas.ManyAxes | None = None,
-    figsize: canvas.Size | None = None,
-    **style: Any,
+    data: Data, *, ax: ManyAxes | None = None, figsize: Size | None = None, **style: object
 ) -> Figure:
     """Plot each cluster's counts as bars in a separate panel, titled with its trend."""
     needs = ("cluster", "time", "count", "expected", "n_steps", *_TREND)
@@ -216,10 +207,7 @@ def frequency(
     years, width = _years(result["time"])
     partial, seasons = _partial(result, years, width)
     with canvas.figure(ax, figsize, (canvas.PAGE_WIDTH, 0.5 + 1.5 * rows)) as fig:
-        if ax is None:
-            axes = canvas.grid_of_charts(fig, rows, columns, count, sharey=True)
-        else:
-            axes = canvas.user_axes(ax, count)
+        axes = canvas.panels(fig, ax, count, columns, sharey=True)
         for i, (panel, colour) in enumerate(zip(axes, canvas.cluster_colours(result), strict=True)):
             cluster_result = result.isel(cluster=i, missing_dims="ignore")
             expected = _in_whole_periods(cluster_result, years, partial, seasons)
@@ -236,7 +224,7 @@ def frequency(
             cause = attribute(result["covariate"], "long_name") if "covariate" in result else ""
             period = "year" if width == 1 else "period"
             label = f"Expected from {cause or 'the trend'}" + f" in a whole {period}" * any(partial)
-            keys: list[Any] = [Line2D([], [], label=label, **_LINE)]
+            keys: list[Artist] = [Line2D([], [], label=label, **_LINE)]
             if partial.any():
                 hatched = Patch(facecolor="white", edgecolor="0.4", hatch="/////", linewidth=0.5)
                 hatched.set_label(f"Partial {period}")
@@ -286,14 +274,14 @@ def _bars(
     width: float,
     partial: Flags,
     expected: Doubles,
-    style: dict[str, Any],
+    style: Style,
 ) -> None:
     count, steps = (np.ravel(cluster_result[name]) for name in ("count", "n_steps"))
     bars = ax.bar(years, count, **{"width": 0.85 * width, **style})
     for i in np.flatnonzero(partial):
         bars[i].set(edgecolor=bars[i].get_facecolor(), facecolor="white", hatch="/////", lw=0.5)
         if not count[i]:  # There is no bar to hatch.
-            square: dict[str, Any] = {"s": 12, "c": "white", "marker": "s", "edgecolors": "0.4"}
+            square: Style = {"s": 12, "c": "white", "marker": "s", "edgecolors": "0.4"}
             ax.scatter(years[i], 0, lw=0.5, clip_on=False, zorder=3, **square)
     sampled = [i for i in np.argsort(years) if steps[i]]
     ax.plot(years[sampled], expected[sampled], **_LINE)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -16,6 +15,7 @@ from xextremes._common.arguments import Data
 from xextremes._common.threads import cached_property
 from xextremes._grid.cells import Cells, cells_of
 from xextremes._plot import canvas, layers, overlays, scales
+from xextremes._plot.canvas import ManyAxes, Size, Style
 
 _MAX_LABELS = 60
 _MAX_COLOUR_BARS = 6
@@ -101,10 +101,10 @@ def heatmap(
     content: layers.Content,
     *,
     stipple: Data | bool | None = None,
-    ax: canvas.ManyAxes | None = None,
+    ax: ManyAxes | None = None,
     colorbar: bool = True,
-    figsize: canvas.Size | None = None,
-    **style: Any,
+    figsize: Size | None = None,
+    **style: object,
 ) -> Figure:
     """Draw the arrays as one table, or as one for each colour scale."""
     arrays = content.loaded()
@@ -144,7 +144,7 @@ def heatmap(
     return figure
 
 
-def draw(ax: Axes, values: np.ndarray, scale: scales.Scale, style: Mapping[str, Any]) -> AxesImage:
+def draw(ax: Axes, values: np.ndarray, scale: scales.Scale, style: Style) -> AxesImage:
     """Draw a table of values, with masked cells in grey."""
     ax.set_facecolor(canvas.NO_DATA_COLOUR)
     ax.tick_params(length=2, width=0.5)

@@ -14,6 +14,7 @@ from matplotlib.lines import Line2D
 from xextremes._common.arguments import Data
 from xextremes._common.arrays import Doubles
 from xextremes._plot import canvas, heatmap, layers, maps, overlays
+from xextremes._plot.canvas import ManyAxes, Size, Style
 
 _MAX_SERIES = 9
 _ROWS = ("cluster", "lag")
@@ -41,9 +42,9 @@ def _lines(
     count: int,
     *,
     stipple: Data | bool | None = None,
-    ax: canvas.ManyAxes | None = None,
-    figsize: canvas.Size | None = None,
-    **style: Any,
+    ax: ManyAxes | None = None,
+    figsize: Size | None = None,
+    **style: object,
 ) -> Figure:
     """Draw a panel for each series, with a line for each cluster."""
     arrays, source = content.loaded(), content.source
@@ -60,17 +61,14 @@ def _lines(
     rows = math.ceil(count / columns)
     size = (min(canvas.PAGE_WIDTH, 2.2 + 2.6 * columns), 0.6 + 1.9 * rows)
     with canvas.figure(ax, figsize, size) as figure:
-        if ax is None:
-            axes = canvas.grid_of_charts(figure, rows, columns, count, sharey=len(arrays) == 1)
-        else:
-            axes = canvas.user_axes(ax, count)
+        axes = canvas.panels(figure, ax, count, columns, sharey=len(arrays) == 1)
         for i, panel in enumerate(axes):
             for c, colour in enumerate(canvas.cluster_colours(source)):
                 label, at = content.entry("cluster", {"cluster": c}), marked[c, :, i]
                 line = canvas.styled(Line2D, style, color=colour, lw=1.2, label=label)
                 panel.plot(lags, values[c, :, i], **line)
                 panel.scatter(lags[at], values[c, at, i], 12, color=line["color"], gid="stipple")
-            guide: dict[str, Any] = {"color": "0.7", "linewidth": 0.6, "zorder": 0}
+            guide: Style = {"color": "0.7", "linewidth": 0.6, "zorder": 0}
             if lags[0] < 0 < lags[-1]:
                 panel.axvline(0, **guide)
             if content.is_anomaly:

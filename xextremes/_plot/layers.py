@@ -16,9 +16,8 @@ from xextremes._common.attributes import attribute
 from xextremes._grid.coordinates import describes_cells
 from xextremes._grid.lookup import entry_name, short_text
 from xextremes._record.variables import measured_variables
-from xextremes._results.checks import recounted
+from xextremes._results.checks import positions, recounted
 from xextremes._results.kinds import Grid
-from xextremes._results.labels import positions
 from xextremes._time.axes import holds_dates
 
 _PLAIN = Grid((), "plain")
@@ -176,11 +175,11 @@ def read(data: Data, role: str | None = None) -> Content:
 def caption(result: xr.Dataset, at: Mapping[Hashable, int]) -> str:
     """Return a cluster's name, with its share and number of events if the result has them."""
 
-    def value(name: str) -> Any:
+    def value(name: str) -> float | None:
         if name not in result.variables:
             return None
         variable = result.variables[name].isel(at, missing_dims="ignore")
-        return None if variable.ndim else variable.values[()]
+        return None if variable.ndim else variable.values.item()
 
     number, share, count = value("cluster"), value("probability"), value("n_events")
     facts = []

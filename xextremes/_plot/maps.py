@@ -18,6 +18,7 @@ from matplotlib.figure import Figure
 from xextremes._common.arguments import Data, whole_number
 from xextremes._common.arrays import Doubles
 from xextremes._plot import canvas, heatmap, layers, overlays, scales, stations
+from xextremes._plot.canvas import ManyAxes, Size, Style
 from xextremes._plot.geo import places, views
 from xextremes._plot.geo.coastlines import Rivers
 from xextremes._plot.geo.places import CellShapes
@@ -118,7 +119,7 @@ class Layout:
 
     rows: int
     columns: int
-    size: canvas.Size
+    size: Size
     inches: float
 
     def labelled(self, panels: Sequence[Panel], number: int) -> tuple[bool, bool]:
@@ -191,15 +192,15 @@ def maps(
     contours: Data | None = None,
     levels: int | Sequence[float] | None = None,
     stipple: Data | bool | None = None,
-    ax: canvas.ManyAxes | None = None,
+    ax: ManyAxes | None = None,
     projection: ccrs.Projection | None = None,
     coastlines: bool = True,
     rivers: Rivers = False,
     colorbar: bool = True,
     letters: bool | None = None,
     col_wrap: int | None = None,
-    figsize: canvas.Size | None = None,
-    **style: Any,
+    figsize: Size | None = None,
+    **style: object,
 ) -> Figure:
     """Draw the arrays as maps, or as a heat map if their cells have no positions."""
     layers_above = overlays.read(content, contours, levels, stipple)
@@ -211,8 +212,9 @@ def maps(
     if not plan.places:
         if contours is not None:
             raise ValueError("contours need a map, and these cells have no positions")
-        style |= {"stipple": stipple, "ax": ax, "colorbar": colorbar, "figsize": figsize}
-        return heatmap.heatmap(content, **style)
+        shared: Style = {"stipple": stipple, "ax": ax, "colorbar": colorbar, "figsize": figsize}
+        shared.update(style)
+        return heatmap.heatmap(content, **shared)
     if ax is not None and col_wrap is not None:
         raise ValueError("col_wrap applies only to a new figure; give either col_wrap or ax")
     panels = plan.panels()
@@ -301,7 +303,7 @@ def _projection_of(ax: Axes) -> ccrs.Projection | None:
     return getattr(ax, "projection", None)
 
 
-def _check_projection(projection: object, ax: canvas.ManyAxes | None, on_earth: bool) -> None:
+def _check_projection(projection: object, ax: ManyAxes | None, on_earth: bool) -> None:
     if projection is None:
         return
     if not isinstance(projection, ccrs.Projection):
@@ -322,14 +324,14 @@ def _check_projection(projection: object, ax: canvas.ManyAxes | None, on_earth: 
         )
 
 
-def _applicable_style(style: Mapping[str, Any], geometry: CellShapes, plan: Plan) -> dict[str, Any]:
+def _applicable_style(style: Style, geometry: CellShapes, plan: Plan) -> Style:
     """Remove the keywords of the colour scale, and those meant for markers in other panels."""
     beside_stations = not geometry.is_points and any(other.is_points for other in plan.places)
     return canvas.without(style, scales.KEYWORDS + _MARKER_KEYWORDS * beside_stations)
 
 
 def _cells(
-    ax: Axes, frame: views.Frame, array: xr.DataArray, style: Mapping[str, Any], inches: float
+    ax: Axes, frame: views.Frame, array: xr.DataArray, style: Style, inches: float
 ) -> ScalarMappable:
     """Draw the cells as a mesh, as polygons or as markers."""
     geometry, values = frame.geometry, frame.geometry.arrange(array)
@@ -341,7 +343,7 @@ def _cells(
 
 
 def _markers(
-    ax: Axes, points: Doubles, values: Doubles, style: Mapping[str, Any], square_inches: float
+    ax: Axes, points: Doubles, values: Doubles, style: Style, square_inches: float
 ) -> ScalarMappable:
     """Draw stations with the largest values on top, and masked stations as crosses."""
     x, y = points

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -21,6 +20,7 @@ from xextremes._common.report import UsageWarning, warn
 from xextremes._common.threads import cached_property
 from xextremes._grid.lookup import short_text
 from xextremes._plot import canvas, layers
+from xextremes._plot.canvas import Style
 from xextremes._plot.geo import lines, places
 from xextremes._plot.geo.places import CellShapes
 from xextremes._plot.geo.views import Frame
@@ -130,7 +130,7 @@ class Contours(Overlay):
             self._chosen[key] = self._levels(geometry, self.arrays[key[0]], frame)
         levels = self._chosen[key]
         if any(segments := lines.contours(geometry, geometry.arrange(part), levels, frame)):
-            style: dict[str, Any] = {"colors": canvas.LINE_COLOUR, "linewidths": 0.7, "zorder": 2.5}
+            style: Style = {"colors": canvas.LINE_COLOUR, "linewidths": 0.7, "zorder": 2.5}
             drawn = ContourSet(ax, levels, segments, **style)
             drawn.set(gid="contours", in_layout=False, path_effects=_halo(1.7, 0.85))
 
@@ -200,12 +200,7 @@ def _note(marks: str, meanings: list[str]) -> str:
 
 def dots(ax: Axes, x: np.ndarray, y: np.ndarray, area: float) -> None:
     """Draw dots that are visible on both pale and dark colours."""
-    style: dict[str, Any] = {
-        "edgecolors": "white",
-        "linewidths": 0.25,
-        "zorder": 4,
-        "in_layout": False,
-    }
+    style: Style = {"edgecolors": "white", "linewidths": 0.25, "zorder": 4, "in_layout": False}
     ax.scatter(
         x, y, area, "black", gid="stipple", rasterized=len(x) > canvas.MAX_VECTOR_CELLS, **style
     )
@@ -216,7 +211,7 @@ def _rings(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
     markers = [c for c in ax.collections if isinstance(c, PathCollection)][:1]
     diameter = np.sqrt(markers[0].get_sizes().max(initial=1) if markers else 9)
     width, zorder = min(1.1, 0.25 * diameter), markers[0].get_zorder() - 0.1 if markers else 4
-    style: dict[str, Any] = {"facecolors": "none", "edgecolors": "black", "linewidths": width}
+    style: Style = {"facecolors": "none", "edgecolors": "black", "linewidths": width}
     style |= {"zorder": zorder, "in_layout": False, "rasterized": len(x) > canvas.MAX_VECTOR_CELLS}
     ax.scatter(x, y, (diameter + 1.8 * width) ** 2, gid="stipple", **style)
 
@@ -272,11 +267,7 @@ def label_contours(axes: list[Axes]) -> None:
     for contour_set in drawn:
         if isinstance(contour_set, ContourSet) and contour_set.axes and not contour_set.labelTexts:
             contour_set.axes.apply_aspect()
-            style: dict[str, Any] = {
-                "fmt": _number,
-                "fontsize": canvas.FONT_SIZE - 2,
-                "inline_spacing": 2,
-            }
+            style: Style = {"fmt": _number, "fontsize": canvas.FONT_SIZE - 2, "inline_spacing": 2}
             # By default, matplotlib would label coarse lines at their ends, on the frame.
             inch = np.ptp(contour_set.axes.get_xlim()) / canvas.width_inches(contour_set.axes)
             middles = lines.middles(contour_set.allsegs, shortest=0.4 * inch)
@@ -292,15 +283,10 @@ def _halo(width: float, alpha: float) -> list[AbstractPathEffect]:
     return [withStroke(linewidth=width, foreground="white", alpha=alpha)]
 
 
-def mark_given(ax: Axes, frame: Frame, attrs: Mapping[Hashable, Any]) -> None:
+def mark_given(ax: Axes, frame: Frame, attrs: Mapping[Hashable, float]) -> None:
     """Put a star on the cell on which a map of dependence is conditioned."""
     position = [[attrs.get(f"given_{axis}", np.nan)] for axis in ("longitude", "latitude")]
     if frame.geometry.axes is None and np.isfinite(position).all():
-        style: dict[str, Any] = {
-            "edgecolors": "black",
-            "linewidths": 0.6,
-            "zorder": 6,
-            "in_layout": False,
-        }
+        style: Style = {"edgecolors": "black", "linewidths": 0.6, "zorder": 6, "in_layout": False}
         x, y = frame.project(*np.array(position))
         ax.scatter(x, y, 90, "cyan", marker="*", gid="given", **style)

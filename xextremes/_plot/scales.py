@@ -6,7 +6,6 @@ import re
 import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import matplotlib as mpl
 import numpy as np
@@ -18,7 +17,9 @@ from matplotlib.colors import Colormap, ListedColormap, LogNorm, Normalize
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, ScalarFormatter
 
+from xextremes._common.arrays import Doubles
 from xextremes._plot import canvas, layers
+from xextremes._plot.canvas import Style
 
 KEYWORDS = ("cmap", "norm", "vmin", "vmax")
 _SEQUENTIAL = "magma_r"  # Perceptually uniform, and pale at 0 so that coastlines are visible.
@@ -48,7 +49,7 @@ class Scale:
     extend: str = "neither"
     classes: dict[int, str] = field(default_factory=dict)
 
-    def keywords(self) -> dict[str, Any]:
+    def keywords(self) -> Style:
         """Return the keywords that apply this scale to a matplotlib artist."""
         return {"cmap": self.colours.cmap, "norm": self.colours.norm}
 
@@ -119,7 +120,7 @@ class Scale:
 def choose(
     content: layers.Content,
     arrays: Mapping[str, xr.DataArray],
-    style: Mapping[str, Any],
+    style: Style,
     pooled: bool = False,
 ) -> dict[str, Scale]:
     """Return each variable's scale. A composite has one per variable, or per unit if ``pooled``."""
@@ -156,9 +157,7 @@ def _are_wet(arrays: Sequence[xr.DataArray]) -> bool:
     return all(map(is_wet, arrays))
 
 
-def _shared(
-    content: layers.Content, arrays: Mapping[str, xr.DataArray], style: Mapping[str, Any]
-) -> Scale:
+def _shared(content: layers.Content, arrays: Mapping[str, xr.DataArray], style: Style) -> Scale:
     parts, scale, label = list(arrays.values()), content.grid.scale, content.grid.label
     if scale == "mask":
         classes = {1: "In the group", 0: "Not in it"}
@@ -191,7 +190,7 @@ def _finite(arrays: Sequence[xr.DataArray]) -> np.ndarray:
 def _continuous(
     label: str,
     arrays: Sequence[xr.DataArray],
-    style: Mapping[str, Any],
+    style: Style,
     centred: bool | None = False,
     limits: tuple[float, float] | None = None,
 ) -> Scale:
@@ -216,9 +215,7 @@ def _continuous(
     return Scale(label, colours, extend)
 
 
-def _odds(
-    label: str, arrays: Sequence[xr.DataArray], style: Mapping[str, Any], is_ratio: bool
-) -> Scale:
+def _odds(label: str, arrays: Sequence[xr.DataArray], style: Style, is_ratio: bool) -> Scale:
     """Return a logarithmic scale, with colours of their own for infinity and for 0."""
     values = _finite(arrays)
     digits = np.abs(np.log10(values[values > 0])).max(initial=1)
@@ -232,7 +229,7 @@ def _odds(
 
 
 def _categorical(
-    label: str, colours: Any, classes: dict[int, str], style: Mapping[str, Any]
+    label: str, colours: Doubles | list[str], classes: dict[int, str], style: Style
 ) -> Scale:
     if fixed := sorted({"norm", "vmin", "vmax"} & set(style)):
         raise ValueError(f"{fixed} cannot apply to categories; choose their colours with cmap")

@@ -1,5 +1,7 @@
 """The contents of results, and the functions that build and read them."""
 
+# ruff: noqa: F401
+
 from xextremes._results.checks import require
 from xextremes._results.format import (
     FORMAT,
@@ -23,27 +25,3 @@ from xextremes._results.format import (
     weights,
 )
 from xextremes._results.kinds import KINDS
-
-__all__ = [
-    "FORMAT",
-    "KINDS",
-    "POSITION",
-    "RESERVED",
-    "ROLE",
-    "SOURCE",
-    "build",
-    "by_position",
-    "cell_dims",
-    "check_free",
-    "coordinates",
-    "described",
-    "detached",
-    "event_time",
-    "gridded",
-    "kind",
-    "names_with",
-    "require",
-    "sample_dims",
-    "stamp",
-    "weights",
-]

@@ -12,7 +12,7 @@ from scipy.spatial import QhullError
 from xextremes._common.arrays import Doubles, Flags
 from xextremes._grid.sphere import cartesian, distance_km, spherical
 from xextremes._plot.geo.places import CellShapes
-from xextremes._plot.geo.views import Frame
+from xextremes._plot.geo.views import Frame, unbroken
 
 _RASTER_SIZE = 120  # points across the raster onto which scattered cells are interpolated
 _MIN_DOT_SPACING = 0.045  # inches
@@ -72,9 +72,7 @@ def _of_points(
 
 def _clipped(line: Doubles, frame: Frame) -> list[Doubles]:
     """Split a (2, n) line at NaN, and return its parts inside a frame as (n, 2) arrays."""
-    known = np.isfinite(line).all(axis=0)
-    ends = np.flatnonzero(np.diff(known, prepend=False, append=False)).reshape(-1, 2)
-    whole = [shapely.LineString(line.T[start:stop]) for start, stop in ends if stop > start + 1]
+    whole = list(map(shapely.LineString, unbroken(line)))
     parts = shapely.get_parts(shapely.clip_by_rect(whole, *frame.limits.T.ravel()))
     return [shapely.get_coordinates(part) for part in parts if part.length]
 

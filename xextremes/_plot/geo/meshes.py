@@ -6,9 +6,9 @@ each panel, which takes many seconds on a global grid and can fail at the poles.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -19,6 +19,7 @@ from xextremes._common.arrays import Doubles, Flags
 from xextremes._common.threads import cached_property
 from xextremes._grid.sphere import cartesian, spherical
 from xextremes._plot import canvas
+from xextremes._plot.canvas import Style
 from xextremes._plot.geo.places import CellShapes
 
 Project = Callable[[Doubles, Doubles], Doubles]
@@ -40,7 +41,7 @@ class Mesh:
     pieces: Doubles = field(default_factory=lambda: np.empty((0, 4, 2)))
     owners: NDArray[np.intp] = field(default_factory=lambda: np.empty(0, np.intp))
 
-    def draw(self, ax: Axes, values: Doubles, style: Mapping[str, Any]) -> Collection:
+    def draw(self, ax: Axes, values: Doubles, style: Style) -> Collection:
         """Colour the cells, as polygons if the values are 1-D. Masked cells are grey."""
         ax.set_facecolor(canvas.NO_DATA_COLOUR)
         style = {"rasterized": values.size > canvas.MAX_VECTOR_CELLS, **style}
@@ -59,9 +60,10 @@ class Mesh:
         return cells
 
 
-def _polygons(ax: Axes, corners: Any, values: Doubles, style: Mapping[str, Any]) -> Collection:
+def _polygons(ax: Axes, corners: Doubles, values: Doubles, style: Style) -> Collection:
     style = canvas.styled(Collection, style, linewidths=0, antialiaseds=False, in_layout=False)
-    polygons = PolyCollection(corners, array=np.ma.masked_invalid(values), **style)
+    outlines = cast(Sequence[Doubles], corners)
+    polygons = PolyCollection(outlines, array=np.ma.masked_invalid(values), **style)
     return ax.add_collection(polygons, autolim=False)
 
 

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xextremes._common.arrays import Doubles
-from xextremes._grid import positions, spacing, sphere
+from xextremes._grid import positions, sphere
 from xextremes._grid.coordinates import plane_axis
 from xextremes._grid.projections import projection_of
 from xextremes._plot import layers
@@ -112,7 +112,7 @@ def _on_plane(data: xr.Dataset, x: xr.DataArray, y: xr.DataArray) -> CellShapes:
     if x.ndim == y.ndim == 1:
         geometry = _rectilinear(data, x, y, on_earth=False) or geometry
     elif _is_grid(points) and np.isfinite(points).all():
-        geometry = CellShapes(geometry.dims, points, np.array([*map(spacing.corners, points)]))
+        geometry = CellShapes(geometry.dims, points, np.array([*map(sphere.corners, points)]))
     return replace(
         geometry, axes=(layers.with_units(str(x.name), x), layers.with_units(str(y.name), y))
     )
@@ -130,7 +130,7 @@ def _on_earth(data: xr.Dataset, lon: xr.DataArray, lat: xr.DataArray) -> CellSha
     if not _is_grid(points):
         return geometry
     # Corners are computed in three dimensions, where the date line and the poles are not special.
-    corners = np.array(sphere.spherical(*map(spacing.corners, sphere.cartesian(*points))))
+    corners = np.array(sphere.spherical(*map(sphere.corners, sphere.cartesian(*points))))
     return geometry if np.isnan(corners).all() else CellShapes(geometry.dims, points, corners)
 
 
@@ -154,7 +154,7 @@ def _sorted_axis(axis: positions.Axis) -> tuple[NDArray[np.intp], Doubles, Doubl
     centres, order = np.unique(axis.centres, return_index=True)
     low, high = np.sort(axis.limits[order]).T
     if (abs(low[1:] - high[:-1]) > 0.05 * (high - low)[1:]).any():  # Thinned out, or coarsened.
-        low, high = spacing.limits(centres).T
+        low, high = sphere.limits(centres).T
     gaps = np.flatnonzero(low[1:] - high[:-1] > 0.5 * (high - low)[1:])
     return (
         np.insert(order, gaps + 1, _GAP),

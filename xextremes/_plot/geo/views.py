@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import cartopy.crs as ccrs
 import numpy as np
@@ -16,13 +15,14 @@ from xextremes._common.arrays import Doubles
 from xextremes._common.threads import cached_property
 from xextremes._grid.sphere import cartesian, unwrapped
 from xextremes._plot import canvas
+from xextremes._plot.canvas import Style
 from xextremes._plot.geo import coastlines, meshes
 from xextremes._plot.geo.meshes import Plane
 from xextremes._plot.geo.places import CellShapes
 
 _LONLAT = ccrs.PlateCarree()
 # The lines, in drawing order. A pale edge makes coastlines visible on the darkest cells.
-_LINES: list[tuple[str, dict[str, Any]]] = [
+_LINES: list[tuple[str, Style]] = [
     ("graticule", {"color": "0.5", "linewidth": 0.3, "alpha": 0.6}),
     ("rivers", {"color": "#1f78d1", "linewidth": 0.5}),
     ("borders", {"color": "0.4", "linewidth": 0.35}),
@@ -194,9 +194,7 @@ class View:
         middle, reach = self.limits.mean(axis=1), 0.7 * np.ptp(self.limits, axis=1)
         near = (abs(line.T - middle) < reach).all(axis=1)
         # A segment that leaves this area needs its outer end point too.
-        near = (near | np.roll(near, 1) | np.roll(near, -1)) & np.isfinite(line).all(axis=0)
-        ends = np.flatnonzero(np.diff(near, prepend=False, append=False)).reshape(-1, 2)
-        return [line.T[start:stop] for start, stop in ends if stop > start + 1]
+        return unbroken(np.where(near | np.roll(near, 1) | np.roll(near, -1), line, np.nan))
 
     def _ticks(self, axis: int) -> dict[float, str]:
         """Return where meridians cross the bottom edge (axis 0), or parallels the left (axis 1)."""
@@ -259,6 +257,13 @@ class FrameCache:
             return Plane(geometry)
         new = View(geometry, self._regions[geometry], projection, self._outlines)
         return self._views.setdefault((geometry, projection), new)
+
+
+def unbroken(line: Doubles) -> list[Doubles]:
+    """Split a (2, n) line at NaN, into (n, 2) arrays of two or more points."""
+    known = np.isfinite(line).all(axis=0)
+    ends = np.flatnonzero(np.diff(known, prepend=False, append=False)).reshape(-1, 2)
+    return [line.T[start:stop] for start, stop in ends if stop > start + 1]
 
 
 def _multiples(within: Doubles, span: float) -> Doubles:

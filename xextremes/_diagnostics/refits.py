@@ -1,4 +1,4 @@
-"""Draw halves and bootstrap resamples, and compare their clusters with those of another fit."""
+"""Compare the clusters of a bootstrap resample or of a half with those of another fit."""
 
 from __future__ import annotations
 
@@ -6,20 +6,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from xextremes._clustering.relabel import best_pairs
 from xextremes._clustering.search.search import Solution
-from xextremes._common.arrays import Doubles, Flags, Integers, divide
+from xextremes._common.arrays import Doubles, Integers, divide
 from xextremes._events.geometry import Geometry, nearest
-
-
-def draw_halves(used: Flags, n_splits: int, rng: np.random.Generator) -> NDArray[np.uint8]:
-    """Return whether each block of time (row) is in each half. A split has two adjacent columns."""
-    first = rng.permuted(np.tile(np.arange(used.sum()) % 2, (n_splits, 1)), axis=1)
-    halves = np.zeros((len(used), 2 * n_splits), np.uint8)
-    halves[used, ::2], halves[used, 1::2] = first.T, 1 - first.T
-    return halves
 
 
 def agreement(left: Doubles, right: Doubles, weights: Doubles, shuffle: Integers) -> list[float]:
@@ -68,14 +59,6 @@ class Refit:
         """The events' coefficients (cluster, event) in the prototypes."""
         clusters = np.arange(len(self.probability))[:, None]
         return np.where(self.labels == clusters, self.coefficient, 0.0)
-
-
-def draw_blocks(n_blocks: int, n_resamples: int, seed: int) -> NDArray[np.uint8]:
-    """Return how often each block of time (row) is drawn in each resample (column)."""
-    rng, counts = np.random.default_rng(seed), np.empty((n_blocks, n_resamples), np.uint8)
-    for column in counts.T:
-        column[:] = np.bincount(rng.integers(n_blocks, size=n_blocks), minlength=n_blocks)
-    return counts
 
 
 def refit(

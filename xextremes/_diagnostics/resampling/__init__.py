@@ -1,1 +1,0 @@
-"""The arithmetic of resamples, on plain arrays."""
