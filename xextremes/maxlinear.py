@@ -58,7 +58,7 @@ class MaxLinear:
         self._used = ~np.isnan(self._matrix[0])
         self._clusters = {"cluster": _results.detached(coefficients["cluster"].variable)}
         # The ranking options of the fit, so that `chi` ranks data in the same way.
-        self._ranking: dict[str, Any] = {}
+        self._ranking: dict[str, object] = {}
         self._sample_dims: list[str] = []
 
     def __repr__(self) -> str:
@@ -128,7 +128,7 @@ class MaxLinear:
         measure = xr.Dataset(variables, self._cells.grid.coords)
         return measure.assign_coords(cluster=self._clusters["cluster"][active])
 
-    def stdf(self, x: float | xr.DataArray | Mapping[Any, Any]) -> xr.DataArray:
+    def stdf(self, x: float | xr.DataArray | Mapping[str, float | xr.DataArray]) -> xr.DataArray:
         """Evaluate the stable tail dependence function, l(x) = sum_s max_j B_sj x_j.
 
         Parameters
@@ -153,7 +153,7 @@ class MaxLinear:
 
     def chi(
         self,
-        cell: str | Mapping[str, Any],
+        cell: str | Mapping[str, object],
         data: xr.Dataset | xr.DataArray | None = None,
         *,
         quantile: float = 0.95,
@@ -204,7 +204,7 @@ class MaxLinear:
         return self._chi_map(both, cell, {"given_quantile": float(quantile)})
 
     def _chi_map(
-        self, values: np.ndarray, cell: Cell, attrs: dict[str, Any]
+        self, values: np.ndarray, cell: Cell, attrs: dict[str, object]
     ) -> xr.Dataset | xr.DataArray:
         """Put χ on the grid, with attributes that let a map mark the conditioning cell."""
         position, sources = self._position(cell), {"source": ["model", "empirical"]}
@@ -219,8 +219,8 @@ class MaxLinear:
 
     def exceedance_probability(
         self,
-        return_period: float | Sequence[float] | xr.DataArray | Mapping[Any, Any],
-        cells: Sequence[Any] | xr.DataArray | xr.Dataset | None = None,
+        return_period: float | Sequence[float] | xr.DataArray | Mapping[str, float | xr.DataArray],
+        cells: Sequence[Cell] | xr.DataArray | xr.Dataset | None = None,
         *,
         how: Literal["any", "all"] = "any",
     ) -> xr.DataArray:
@@ -267,7 +267,7 @@ class MaxLinear:
             raise ValueError(f"the cell {cell!r} is masked in the model; choose another")
         return position
 
-    def _chosen(self, cells: Any) -> np.ndarray:
+    def _chosen(self, cells: Sequence[Cell] | xr.DataArray | xr.Dataset | None) -> np.ndarray:
         """Convert the argument ``cells`` to a boolean mask."""
         chosen = self._used.copy()
         if isinstance(cells, xr.DataArray | xr.Dataset):
@@ -278,7 +278,7 @@ class MaxLinear:
                 )
             chosen &= mask == 1
         elif cells is not None:
-            listed = [cells] if isinstance(cells, str | Mapping) else cells
+            listed: Any = [cells] if isinstance(cells, str | Mapping) else cells
             chosen = np.isin(np.arange(len(chosen)), [self._position(cell) for cell in listed])
         if not chosen.any():
             raise ValueError("cells selects 0 cells that are not masked; select at least 1")

@@ -13,7 +13,7 @@ from validation.basis_functions import planted_basis, simulate_maxima
 from validation.sphere_faces import DESIGNS, is_recovered, simulate
 from validation.tail_correlations import CORRELATIONS, student
 from xextremes._dependence.eigen import nearest_correlation
-from xextremes._dependence.spheres import nested_spheres
+from xextremes._dependence.face_search import nested_spheres
 
 CALLS = {
     "spheres": lambda x, **k: x.extremes.faces("spheres", k=3, **k),

@@ -13,7 +13,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.cli_support import Command, assert_same_fit, weather
-from xextremes._files import formats, reading
+from xextremes._files import formats
+from xextremes._files.open_files import Wanted, read_files
 
 DATA = weather()
 EARLY, LATE = DATA.isel(time=slice(150)), DATA.isel(time=slice(150, None))
@@ -150,7 +151,7 @@ def test_files_stay_lazy_in_blocks_of_whole_stored_chunks(command):
     for name, piece in {"a.nc": EARLY, "b.nc": LATE}.items():
         piece.to_netcdf(name, encoding={"pr": {"chunksizes": (7, 3, 2), "zlib": True}})
     with ExitStack() as files, dask.config.set({"xextremes.block-size": 4800}):
-        data = reading.read([Path("b.nc"), Path("a.nc")], reading.Wanted(), files).data
+        data = read_files([Path("b.nc"), Path("a.nc")], Wanted(), files).data
     assert data.pr.chunks == ((98, 52, 98, 98, 54), (3,), (4,))
     assert data.tas.chunks == ((100, 50, 100, 100, 50), (3,), (4,))
 

@@ -33,9 +33,10 @@ def test_a_gaussian_field_fails_and_the_attributes_say_by_how_much():
 
 
 def test_other_tail_indices_are_converted_or_refused():
-    data = TRUTH.simulate(20_000)
-    fit = data.extremes.skmeans(2, tail_index=2, quantile=0.995)
-    assert matching_distance(MaxLinear.from_fit(fit), TRUTH) < 0.1
+    # With 100 events, chance alone gives distances from 0.01 to 0.11, so use 800.
+    data = TRUTH.simulate(800_000)
+    fit = data.extremes.skmeans(2, tail_index=2, quantile=0.999, effort=0.1)
+    assert matching_distance(MaxLinear.from_fit(fit), TRUTH) < 0.06
     with pytest.raises(ValueError, match="tail_index=2"):
         data.extremes.maxlinear(2, tail_index=2)
     with pytest.raises(ValueError, match="tail_index=2"):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import Any, Literal, Unpack
+from typing import Literal, Unpack
 
 import xarray as xr
 
@@ -31,7 +31,7 @@ class DependenceMethods:
     def dependence(
         self,
         measure: Literal["chi", "chibar", "tpdm", "madogram", "elliptical"] = "chi",
-        cell: str | int | Mapping[str, Any] | None = None,
+        cell: str | int | Mapping[str, object] | None = None,
         *,
         block: int | Duration | None = None,
         **options: Unpack[DependenceKeywords],

@@ -15,8 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from xextremes import _results, tutorial
-from xextremes._cli.compiling import compile_kernels
-from xextremes._cli.preparing import Preparation
+from xextremes._cli.flags import Preparation
 from xextremes._cli.running import (
     analyse,
     checked_outputs,
@@ -25,9 +24,10 @@ from xextremes._cli.running import (
     open_fit,
     running_on,
 )
+from xextremes._cli.tour import compile_kernels
 from xextremes._cli.writing import Outputs, unused_paths
 from xextremes._clustering.fit import Method
-from xextremes._files import reading
+from xextremes._files.open_files import Wanted, read_files
 from xextremes._files.paths import about, find_files
 from xextremes._record.options import recorded_options
 from xextremes._time.spans import episode_members
@@ -151,11 +151,11 @@ def classify(args: Namespace) -> str:
     )
 
     with ExitStack() as stack:
-        wanted = reading.Wanted(args.var or names, args.dim, fit_dims, extra_coords, args.group)
-        source, reference = reading.read(paths, wanted, stack), None
+        wanted = Wanted(args.var or names, args.dim, fit_dims, extra_coords, args.group)
+        source, reference = read_files(paths, wanted, stack), None
         if args.reference:
-            wanted = reading.Wanted(names, None, fit_dims, extra_coords, args.group)
-            reference = reading.read(others["reference"], wanted, stack).data
+            wanted = Wanted(names, None, fit_dims, extra_coords, args.group)
+            reference = read_files(others["reference"], wanted, stack).data
         with running_on(args.scheduler, args.workers), about(describe_inputs(paths, others)):
             options = recorded_options(fit.attrs) | {"dim": source.dims, "progress": args.progress}
             data = preparation.apply(source.data.rename(renames), options)

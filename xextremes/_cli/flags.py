@@ -1,11 +1,20 @@
-"""Read the values of flags that name a variable or a file."""
+"""Read the flags that name a variable or a file, and apply those that prepare the data."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from argparse import Namespace
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import pandas as pd
+import xarray as xr
+
+from xextremes._files import opening
+from xextremes._record.options import DetrendKeywords, EpisodesKeywords
 
 
 class InFile(NamedTuple):
@@ -31,3 +40,64 @@ def by_variable(flag: str, entries: Sequence[tuple[str, Any]]) -> Any:
     if len(values) < len(entries) or ("" in values and len(values) > 1):
         raise ValueError(f"{flag} takes one value, or NAME=VALUE once for each variable")
     return values.get("", values)
+
+
+_MODELS = ("shift", "scale")
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """The ``model`` of --detrend, the file of any ``covariate``, and the window of --episodes."""
+
+    model: Any
+    covariate: InFile | None
+    window: int | str | None
+
+    @classmethod
+    def of(cls, args: Namespace) -> Preparation:
+        if (text := args.detrend) is None:
+            return cls(None, None, args.episodes)
+        models, covariate = [], None
+        for word in [text] if exists(text) else text.split(","):
+            name, _, model = word.rpartition("=")
+            if model in _MODELS:
+                models.append((name, model))
+            elif word != "time" and exists(word) and covariate is None:
+                covariate = in_file(word)
+            elif word != "time":
+                raise ValueError(
+                    f"--detrend cannot use {word!r}; give shift or scale, and time or one existing "
+                    "file with the covariate, as in --detrend scale,gmst.nc"
+                )
+        return cls(by_variable("--detrend", models) or "shift", covariate, args.episodes)
+
+    @property
+    def paths(self) -> list[Path]:
+        return [self.covariate.path] if self.covariate else []
+
+    def apply(self, data: Any, options: Mapping[str, Any]) -> Any:
+        """Detrend the data and then form episodes, with those ``options`` that each step takes."""
+
+        def among(keywords: Any) -> dict[str, Any]:
+            chosen = {key: options[key] for key in keywords.__optional_keys__ & options.keys()}
+            # A reference may lack the ensemble members of the data.
+            return chosen | {"dim": [dim for dim in chosen["dim"] if dim in data.dims] or None}
+
+        if self.model:
+            covariate = load_series(self.covariate, "--detrend") if self.covariate else "time"
+            data = data.extremes.detrend(covariate, model=self.model, **among(DetrendKeywords))
+        if self.window is not None:
+            data = data.extremes.episodes(self.window, **among(EpisodesKeywords))
+        return data
+
+
+def load_series(source: InFile, flag: str) -> xr.Dataset | xr.DataArray:
+    """Read a series. The first column of a CSV file holds the years or dates."""
+    with ExitStack() as files:
+        if source.path.suffix.lower() == ".csv":
+            data = pd.read_csv(source.path, index_col=0).to_xarray()
+        else:
+            data = opening.open_file(source.path, files)
+        if source.name and source.name not in data:
+            raise ValueError(f"give {flag} {source.path}:NAME with a NAME from {list(data)}")
+        return (data[source.name] if source.name else data).load()

@@ -12,13 +12,12 @@ from typing import Any
 import xarray as xr
 
 from xextremes import _results
-from xextremes._cli.flags import InFile, by_variable, exists, in_file
-from xextremes._cli.preparing import Preparation, load_series
+from xextremes._cli.flags import InFile, Preparation, by_variable, exists, in_file, load_series
 from xextremes._cli.writing import Outputs
 from xextremes._common.attributes import attribute
 from xextremes._common.report import UsageWarning, warn
-from xextremes._files import opening, reading
-from xextremes._files.open_files import open_files
+from xextremes._files import opening
+from xextremes._files.open_files import Wanted, open_files, read_files
 from xextremes._files.paths import about, find_files, named, require
 from xextremes._read import read_input
 from xextremes._record.options import OPTION_NAMES, parse_options
@@ -143,8 +142,8 @@ def analyse(
             record = read_input(data, args.dim)
         options["dim"] = list(record.dims)
         if others["reference"]:
-            wanted = reading.Wanted(record.names, None, record.dims, extra_coords, args.group)
-            options["reference"] = reading.read(others["reference"], wanted, stack).data
+            wanted = Wanted(record.names, None, record.dims, extra_coords, args.group)
+            options["reference"] = read_files(others["reference"], wanted, stack).data
         if weight_entries:
             loaded = [(name, _load_weights(value, record.dims)) for name, value in weight_entries]
             options["weights"] = by_variable("--weights", loaded)

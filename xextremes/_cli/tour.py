@@ -1,22 +1,24 @@
-"""Call every method on small simulated data, so that all of their kernels are compiled."""
+"""Fill the cache of compiled kernels, by calling every method on small simulated data."""
 
 from __future__ import annotations
 
 import tempfile
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-import xarray as xr
 
 from xextremes import tutorial
+from xextremes._common import jit, report
+from xextremes._common.arguments import Data
 from xextremes._files.open_files import open_files
 
-N_STAGES = 9
+_N_STAGES = 9
 _LONG = 2**15  # From this many steps on, ranks are stored in a wider type.
 
 
-def tour() -> Iterator[None]:
+def _tour() -> Iterator[None]:
     """Call the methods with each kind of input that has its own kernels. Yield after each stage."""
     storms = tutorial.open_dataset("storms").pr.isel(lat=slice(0, None, 6), lon=slice(4))
     with_gaps = storms.where(np.arange(storms.size).reshape(storms.shape) % 23 > 0)
@@ -42,7 +44,7 @@ def tour() -> Iterator[None]:
     data.extremes.gev().extremes.return_levels("10Y")
     data.extremes.maxlinear(2, effort=0.1)
     yield
-    long = xr.DataArray(np.resize(data.values, (_LONG, 3)), dims=["time", "station"], name="pr")
+    long = data.isel(time=np.arange(_LONG) % len(data), lat=0, lon=slice(3)).drop_vars("time")
     for source in (data, long):
         source.extremes.dependence()
         source.extremes.pca(2)
@@ -51,9 +53,20 @@ def tour() -> Iterator[None]:
         yield
 
 
-def _read_compressed(data: xr.DataArray) -> None:
+def _read_compressed(data: Data) -> None:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "compressed.nc")
-        data.to_netcdf(path, encoding={data.name: {"zlib": True, "shuffle": True}})
+        data.to_netcdf(path, encoding={"pr": {"zlib": True, "shuffle": True}})
         with open_files(path) as opened:
             opened.load()
+
+
+def compile_kernels() -> str:
+    """Compile the kernels, and return a sentence that says where they are stored."""
+    if (folder := jit.cache_folder()) is None:
+        raise OSError("no folder for compiled code is writable; set NUMBA_CACHE_DIR to one that is")
+    with warnings.catch_warnings(), report.progress_bar("Compiling", True) as advance:
+        warnings.simplefilter("ignore", report.ExtremesWarning)
+        for done, _ in enumerate(_tour(), 1):
+            advance(done / _N_STAGES)
+    return f"The kernels are compiled, and stored under {folder}"

@@ -18,7 +18,9 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import event
+from numba.core.base import BaseContext
 from numba.extending import intrinsic
+from numpy.typing import NDArray
 
 from xextremes._common.report import announce_compilation
 
@@ -27,7 +29,7 @@ _PACKAGE = Path(__file__).parents[1]
 U = np.uint64
 
 
-def _compile(function: Callable[..., Any], **options: Any) -> Any:
+def _compile(function: Callable[..., object], **options: Any) -> Any:
     """Apply `numba.njit`, with a cache if that is possible."""
     # Caching fails if no folder is writable, the source is absent, or Numba's internals changed.
     with suppress(RuntimeError, OSError, AttributeError):
@@ -49,11 +51,11 @@ def cache_folder() -> Path | None:
 class _CompilationListener(event.Listener):
     """Numba calls this when it compiles, but not when it loads a kernel from the cache."""
 
-    def on_start(self, started: Any) -> None:
+    def on_start(self, started: event.Event) -> None:
         if started.data["dispatcher"].py_func.__module__.startswith(f"{_PACKAGE.name}."):
             announce_compilation()
 
-    def on_end(self, ended: Any) -> None:
+    def on_end(self, ended: event.Event) -> None:
         """Do nothing."""
 
 
@@ -64,7 +66,7 @@ def _ignore_write_errors(kernel_cache: Any) -> None:
     """Let a kernel run when its machine code cannot be saved, for example on a full disk."""
     save, clear_index = kernel_cache.save_overload, kernel_cache.flush
 
-    def try_to_save(*args: Any, **kwargs: Any) -> None:
+    def try_to_save(*args: object, **kwargs: object) -> None:
         try:
             save(*args, **kwargs)
         except OSError:
@@ -105,10 +107,10 @@ def _imported_names(module: ast.Module) -> Iterator[str]:
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-F = TypeVar("F", bound=Callable[..., Any])
+F = TypeVar("F", bound=Callable[..., object])
 
 
-def kernel(function: F, **options: Any) -> F:
+def kernel(function: F, **options: object) -> F:
     """Compile a serial kernel that releases the GIL.
 
     The caller provides the threads. Numba's ``parallel=True`` is unsafe: one of its threading
@@ -151,9 +153,13 @@ def summing_kernel(function: F) -> F:
     return kernel(function, fastmath={"reassoc", "contract"})
 
 
+Values = tuple[ir.Value, ...]
+Intrinsic = tuple[object, Callable[..., ir.Value | None]]  # a signature, and what writes the code
+
+
 @intrinsic
-def _prefetch(typing_context: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+def _prefetch(typing_context: object, address: numba.types.Type) -> Intrinsic:
+    def generate(context: BaseContext, builder: ir.IRBuilder, _: object, args: Values) -> None:
         pointer, word = ir.IntType(8).as_pointer(), ir.IntType(32)
         prototype = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
         function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], prototype)
@@ -163,23 +169,23 @@ def _prefetch(typing_context: Any, address: Any) -> Any:
 
 
 @intrinsic
-def _as_pointer(typing_context: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _as_pointer(typing_context: object, address: numba.types.Type) -> Intrinsic:
+    def generate(context: BaseContext, builder: ir.IRBuilder, _: object, args: Values) -> ir.Value:
         return builder.inttoptr(args[0], context.get_value_type(numba.types.voidptr))
 
     return numba.types.voidptr(numba.intp), generate
 
 
 @intrinsic
-def _trailing_zeros(typing_context: Any, word: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _trailing_zeros(typing_context: object, word: numba.types.Type) -> Intrinsic:
+    def generate(context: BaseContext, builder: ir.IRBuilder, _: object, args: Values) -> ir.Value:
         return builder.cttz(args[0], ir.IntType(1)(1))
 
     return numba.uint64(numba.uint64), generate
 
 
 @inlined_kernel
-def array_at(address: int, length: int, dtype: Any) -> Any:
+def array_at(address: int, length: int, dtype: np.dtype | type[np.generic]) -> NDArray:
     """View the memory at an address as a contiguous array."""
     return numba.carray(_pointer_to(address), length, dtype)
 

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
 from xextremes import _results
@@ -16,10 +15,14 @@ from xextremes._common.arrays import Doubles, Integers
 from xextremes._common.report import progress_bar
 from xextremes._common.threads import single_blas
 from xextremes._dependence import basis_fit
-from xextremes._dependence.matrix import FEWER_CELLS, Madogram, check_fits
-from xextremes._dependence.ranked import RANKING, blocks_of_maxima, ranked, recorded
-from xextremes._dependence.regions import shares_of_maxima, warn_of_few_maxima
-from xextremes._events.spectral import check_cells
+from xextremes._dependence.matrix import (
+    FEWER_CELLS,
+    RANKING,
+    OfShares,
+    check_fits,
+    recorded,
+)
+from xextremes._dependence.regions import ranked_maxima, warn_of_few_maxima
 from xextremes._grid.cells import Cells
 from xextremes._grid.coordinates import plane_axis
 from xextremes._grid.sphere import distance_km
@@ -32,7 +35,7 @@ _MIN_SMOOTHED = 30  # With fewer cells, smoothing would average most of them.
 
 
 def basis(
-    data: Data, n: int, block: int | Duration, seed: int, keywords: Mapping[str, Any]
+    data: Data, n: int, block: int | Duration, seed: int, keywords: Mapping[str, object]
 ) -> xr.Dataset:
     """Return the basis functions, by decreasing contribution."""
     n, seed = whole_number("n_components", n), whole_number("seed", seed, 0)
@@ -49,17 +52,12 @@ def basis(
             f"are {d:,}; ask for fewer components, or {FEWER_CELLS}"
         )
     check_fits(f"the matrices of {d:,} cells", 80 * d**2, FEWER_CELLS)
-    steps, starts = blocks_of_maxima(record, block)
-    measure = Madogram(record.group_codes(), steps, starts)
-    with ranked(record) as ranks:
-        shares = ranks.map(partial(shares_of_maxima, measure), len(starts)).matrix("Maxima")
-    used = np.flatnonzero(shares.any(axis=0))
-    check_cells(len(used), d, options)
+    shares, used = ranked_maxima(record, block)
     _check_count(n, len(used))
-    warn_of_few_maxima(shares[:, used], block_name(block), "basis functions")
+    warn_of_few_maxima(shares, block_name(block), "basis functions")
     weights = cells.spread(record.weights)[used]
     weights = weights / weights.mean()
-    target, alpha = _coefficients(measure, shares[:, used]), np.nan
+    target, alpha = _coefficients(shares), np.nan
     if len(alone := np.flatnonzero(np.isfinite(target).sum(axis=1) < 2)):
         raise ValueError(
             f"some cells, such as {cells.name(used[alone[0]])}, share no block of time with any "
@@ -72,14 +70,14 @@ def basis(
     contribution = np.average(values, 1, weights)
     order, functions = np.argsort(-contribution.round(12), kind="stable"), np.full((n, d), np.nan)
     functions[:, used] = values[order]
-    entries: dict[str, Any] = {
+    entries: dict[str, ArrayLike] = {
         "component": np.arange(n),
         "contribution": contribution[order],
         "alpha": alpha,
         "sum_of_squares": squares,
     }
     attrs = {**recorded(record, RANKING), "block": block_name(block), "seed": seed}
-    attrs |= {"n_blocks": len(starts), "n_cells": len(used), "smoothed": int(distances is not None)}
+    attrs |= {"n_blocks": len(shares), "n_cells": len(used), "smoothed": int(distances is not None)}
     maps = cells.restore(functions, ("component",), "basis")
     return _results.build("basis", maps, entries, coords, attrs)
 
@@ -89,11 +87,11 @@ def _check_count(n: int, d: int) -> None:
         raise ValueError(f"n_components={n} is more than the {d} usable cells; ask for fewer")
 
 
-def _coefficients(measure: Madogram, shares: Doubles) -> Doubles:
+def _coefficients(shares: Doubles) -> Doubles:
     """Return the extremal coefficients from the F-madogram, with F = rank / (n + 1)."""
     counts = np.count_nonzero(shares, axis=0)
     shares = np.ascontiguousarray((shares * counts / (counts + 1)).T)
-    madogram = measure.between(shares, shares, False)
+    madogram = OfShares().between(shares, shares, False)
     return np.minimum(2, (1 + 2 * madogram) / (1 - 2 * madogram))
 
 

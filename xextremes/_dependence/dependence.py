@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,16 +16,14 @@ from xextremes._common.arrays import Doubles
 from xextremes._dependence import elliptical
 from xextremes._dependence.matrix import (
     FEWER_CELLS,
+    RANKING,
     Chi,
     Madogram,
     Measure,
     Tpdm,
+    blocks_of_maxima,
     check_fits,
     matrix_of,
-)
-from xextremes._dependence.ranked import (
-    RANKING,
-    blocks_of_maxima,
     ranked,
     recorded,
     run_times,
@@ -35,7 +32,7 @@ from xextremes._grid.cells import Cell, Cells
 from xextremes._ranks.shared import Ranks
 from xextremes._read import read
 from xextremes._record.blocks import CellBlocks
-from xextremes._record.options import Options, parse_options
+from xextremes._record.options import parse_options
 from xextremes._record.record import Record
 from xextremes._time.blocks import block_name
 
@@ -58,7 +55,7 @@ def dependence(
     name: str,
     cell: Cell | None,
     block: int | Duration | None,
-    keywords: Mapping[str, Any],
+    keywords: Mapping[str, object],
 ) -> xr.Dataset:
     """Return the matrix of a measure, or one cell's row of it on the input's grid."""
     taken = _OPTIONS[one_of("measure", name, tuple(_OPTIONS))]
@@ -72,14 +69,14 @@ def dependence(
     if cell is not None:
         position = cells.position(cell)
         with ranked(record) as ranks:
-            row = _row(ranks, _fitted(measure, ranks, options, attrs), position)
-        return _one_cell(row, position, cells, record, attrs)
+            row = _row(ranks, _fitted(measure, ranks, attrs), position)
+        return _one_cell(row, position, record, attrs)
 
     remedy = f"{_ONE_CELL}, or {FEWER_CELLS}"
     check_fits(f"the matrix of {d:,} cells", 8 * d**2, remedy)
     with ranked(record) as lazy:
         ranks = lazy.hold("Ranking")
-    matrix = matrix_of(ranks, _fitted(measure, ranks, options, attrs))
+    matrix = matrix_of(ranks, _fitted(measure, ranks, attrs))
     if (usable := np.isfinite(matrix.diagonal()).sum()) < 2:
         raise ValueError(
             f"only {usable} of the {d} cells can be used; the others are {_WHY_UNUSABLE}"
@@ -91,7 +88,7 @@ def dependence(
 
 def _measure(
     name: str, block: int | Duration | None, record: Record
-) -> tuple[Measure, dict[str, Any]]:
+) -> tuple[Measure, dict[str, object]]:
     """Return the measure, and the attributes that record it."""
     options, groups = record.options, record.group_codes()
     if name == "madogram":
@@ -108,12 +105,10 @@ def _measure(
     return Chi(options.quantile, groups, bar=name == "chibar"), {}
 
 
-def _fitted(
-    measure: Measure, ranks: CellBlocks, options: Options, attrs: dict[str, Any]
-) -> Measure:
+def _fitted(measure: Measure, ranks: CellBlocks, attrs: dict[str, object]) -> Measure:
     """Estimate the tail index if the measure needs one, and add it to ``attrs``."""
     if isinstance(measure, elliptical.Elliptical):
-        measure = elliptical.fitted(ranks, options, measure.groups)
+        measure = elliptical.fitted(ranks)
         attrs["copula_tail_index"] = measure.index
     return measure
 
@@ -133,17 +128,15 @@ def _row(ranks: CellBlocks, measure: Measure, position: int) -> Doubles:
     return ranks.map(partial(_against, measure, chosen), 1).matrix("Ranking")[0]
 
 
-def _against(measure: Measure, chosen: Any, block: Ranks) -> Doubles:
+def _against(measure: Measure, chosen: object, block: Ranks) -> Doubles:
     return measure.between(chosen, measure.prepare(block), False)
 
 
-def _one_cell(
-    row: Doubles, position: int, cells: Cells, record: Record, attrs: dict[str, Any]
-) -> xr.Dataset:
+def _one_cell(row: Doubles, position: int, record: Record, attrs: dict[str, object]) -> xr.Dataset:
     """Return a map for each variable, or for a table one series along ``cell``."""
-    name, places = attrs["measure"], locations(cells)
+    name, cells = str(attrs["measure"]), record.cells
     marks = {"given_cell": cells.name(position)}
-    marks |= {f"given_{axis}": at[position] for axis, at in places.items()}
+    marks |= {f"given_{axis}": at[position] for axis, at in locations(cells).items()}
     marks |= {"given_quantile": attrs["quantile"]} if name in ("chi", "chibar") else {}
     marks = {key: value for key, value in marks.items() if not pd.isna(value)}
     if not any(map(record.cell_dims, record.names)):
@@ -162,10 +155,11 @@ def locations(cells: Cells) -> dict[str, Doubles]:
     return {} if np.isnan(lon).all() else {"longitude": lon, "latitude": lat}
 
 
-def _labels(cells: Cells, prefix: str) -> dict[Any, xr.Variable]:
+def _labels(cells: Cells, prefix: str) -> dict[Hashable, xr.Variable]:
     """Return the coordinates of one side of the matrix: the cells' labels, or their positions."""
     dim, like = f"{prefix}cell", [cells.grid.variables[name] for name in cells.names]
-    labels, coords = np.arange(cells.starts[-1]), {}
+    labels = np.arange(cells.starts[-1])
+    coords: dict[Hashable, xr.Variable] = {}
     if not any(variable.dims for variable in like):
         labels = np.array(cells.names)
     elif len(like) > 1:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from contextlib import nullcontext
-from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -15,7 +14,7 @@ from xextremes._common.threads import single_blas
 _SMALL = 1500  # With fewer rows, the threads of BLAS mostly wait for each other.
 
 
-def _eigh(matrix: Doubles, **keywords: Any) -> tuple[Doubles, Doubles]:
+def _eigh(matrix: Doubles, **keywords: object) -> tuple[Doubles, Doubles]:
     with single_blas() if len(matrix) < _SMALL else nullcontext():
         return linalg.eigh(matrix, **keywords)
 

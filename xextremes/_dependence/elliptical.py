@@ -8,19 +8,20 @@ over the directions (x, y) in which T determines them.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.special import stdtr
 from scipy.stats import kendalltau
 
-from xextremes._common.arrays import Doubles, Flags, Integers, divide
+from xextremes._common.arrays import Doubles, Flags, Floats, Integers, divide
 from xextremes._common.report import AssumptionWarning, warn
 from xextremes._dependence.matrix import FEWER_CELLS
 from xextremes._events.spectral import check_cells
 from xextremes._ranks.shared import Ranks, by_cell, quantiles
 from xextremes._record.blocks import CellBlocks
 from xextremes._record.options import Options
+
+Numbers = float | Doubles
 
 _THETA = np.arange(1, 32) * np.pi / 64
 _X, _Y = np.sqrt(2) * np.cos(_THETA), np.sqrt(2) * np.sin(_THETA)
@@ -44,7 +45,7 @@ def check_plan(options: Options, n_cells: int, remedy: str) -> None:
         )
 
 
-def tail_copula(x: Any, y: Any, index: Any, rho: Any) -> Doubles:
+def tail_copula(x: Numbers, y: Numbers, index: Numbers, rho: Numbers) -> Doubles:
     """Return T(x, y) of the elliptical copula with this tail index and correlation."""
     c, ratio = np.sqrt((index + 1) / (1 - rho**2)), (x / y) ** (1 / index)
     return x * stdtr(index + 1, c * (rho - ratio)) + y * stdtr(index + 1, c * (rho - 1 / ratio))
@@ -75,7 +76,7 @@ class Elliptical:
         m = np.where(m > 0, m, np.nan)
         return np.maximum(a @ b.T, 0.5) / m, m
 
-    def between(self, left: Any, right: Any, upper: bool) -> Doubles:
+    def between(self, left: Doubles, right: Doubles, upper: bool) -> Doubles:
         observed, m = self.empirical(left, right, _DIAGONAL)
         first = self._solve(observed, _DIAGONAL, -1.0, 1.0)
         reach = _reach(m, self.index, first)
@@ -95,7 +96,7 @@ class Elliptical:
         return np.interp(observed, tail_copula(_X[at], _Y[at], self.index, rho), rho, below, above)
 
 
-def _count_where_valid(extreme: Any, other: Doubles) -> Doubles:
+def _count_where_valid(extreme: Floats, other: Doubles) -> Doubles:
     """Count each cell's extremes at the steps at which each of the other cells has a value."""
     valid = other > 0
     gaps = ~valid[valid.any(axis=1)].all(axis=0)
@@ -108,20 +109,20 @@ def _falls_from(rho: Doubles) -> Doubles:
     return -np.log(np.clip(rho, 1e-300, 1 - 1e-15))
 
 
-def _reach(m: Doubles, index: Any, rho: Doubles) -> Doubles:
+def _reach(m: Doubles, index: Numbers, rho: Doubles) -> Doubles:
     """Return the largest |log(x / y)| that is used. It leaves a margin for sampling error."""
     return (1 - m**-0.25) * index * _falls_from(rho)
 
 
-def fitted(ranks: CellBlocks, options: Options, groups: Integers | None) -> Elliptical:
+def fitted(ranks: CellBlocks) -> Elliptical:
     """Return the measure, with the tail index that a sample of the usable cells gives."""
+    options = ranks.record.options
     assert options.quantile is not None
-    measure = Elliptical(options.quantile, groups)
+    measure = Elliptical(options.quantile, ranks.record.group_codes())
     usable = np.flatnonzero(ranks.sweep("Ranking", _has_values)[0])
     check_cells(len(usable), ranks.n_cells, options)
-    chosen = np.isin(
-        range(ranks.n_cells), np.random.default_rng(0).permutation(usable)[:_INDEX_CELLS]
-    )
+    drawn = np.random.default_rng(0).permutation(usable)[:_INDEX_CELLS]
+    chosen = np.isin(range(ranks.n_cells), drawn)
     shares = measure.prepare(ranks.sweep("Tail index", _unchanged, only=chosen)[0])
     indices = _pair_indices(measure, shares)
     solved = indices[np.isfinite(indices)]
@@ -158,7 +159,7 @@ def _pair_indices(measure: Elliptical, shares: Doubles) -> Doubles:
     low = np.clip(_SLOPES / _falls_from(rho), _MIN_INDEX, _MAX_INDEX)
     high = np.full_like(low, _MAX_INDEX)
 
-    def is_too_low(index: Any) -> Flags:
+    def is_too_low(index: Numbers) -> Flags:
         return tail_copula(_X, _Y, index, rho) > observed
 
     usable = is_too_low(low) & ~is_too_low(high)

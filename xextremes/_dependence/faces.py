@@ -14,8 +14,8 @@ from xextremes import _results
 from xextremes._common.arguments import Data, cluster_count, one_of, real_number, whole_number
 from xextremes._common.arrays import Flags, Integers
 from xextremes._common.report import AssumptionWarning, SearchWarning, warn
-from xextremes._dependence import spheres
-from xextremes._dependence.clef import maximal_groups
+from xextremes._dependence import face_search
+from xextremes._dependence.face_search import maximal_groups
 from xextremes._dependence.matrix import check_fits
 from xextremes._events.selection import TIE
 from xextremes._events.spectral import find_events
@@ -30,7 +30,7 @@ _MAX_SINGLE = 0.9  # share of the events whose face occurs only once
 
 
 def faces(
-    data: Data, method: str, arguments: Mapping[str, Any], keywords: Mapping[str, Any]
+    data: Data, method: str, arguments: Mapping[str, Any], keywords: Mapping[str, object]
 ) -> xr.Dataset:
     """Return the faces as masks, by decreasing mass. ``arguments`` are those of all methods."""
     name, default = _PARAMETERS[one_of("method", method, tuple(_PARAMETERS))]
@@ -46,9 +46,9 @@ def faces(
     options = parse_options(keywords, FacesKeywords.__optional_keys__)
     options = replace(options, norm=2.0 if method == "spheres" else np.inf)
     record = read(data, options)
-    if method == "spheres" and record.n_cells > spheres.MAX_CELLS:
+    if method == "spheres" and record.n_cells > face_search.MAX_CELLS:
         raise ValueError(
-            f'method="spheres" takes at most {spheres.MAX_CELLS} cells, and there are '
+            f'method="spheres" takes at most {face_search.MAX_CELLS} cells, and there are '
             f"{record.n_cells:,}; {_FEWER_CELLS}"
         )
     _results.check_free([*record.names, *record.cell_coords()], _results.KINDS["faces"].entries)
@@ -66,7 +66,7 @@ def faces(
     if method == "spheres":
         usable = ~np.isnan(y[0])
         roots = np.sqrt(cells.spread(_results.weights(spec))[usable])
-        found, counts, nested, chosen = spheres.find_faces(y[:, usable], roots, level, k, seed)
+        found, counts, nested, chosen = face_search.find_faces(y[:, usable], roots, level, k, seed)
         masks, details = np.zeros((len(found), d), bool), {**chosen, "seed": seed}
         masks[:, usable] = found
         of_spheres = {

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -18,8 +17,17 @@ from xextremes._common.arguments import MAX_COMPONENTS, Data, one_of, shown, who
 from xextremes._common.arrays import Doubles, Flags, Integers
 from xextremes._dependence import eigen, elliptical
 from xextremes._dependence.kernels import at_most_quantile
-from xextremes._dependence.matrix import FEWER_CELLS, Tpdm, check_fits, frechet, matrix_of
-from xextremes._dependence.ranked import RANKING, ranked, recorded, run_times
+from xextremes._dependence.matrix import (
+    FEWER_CELLS,
+    RANKING,
+    Tpdm,
+    check_fits,
+    frechet,
+    matrix_of,
+    ranked,
+    recorded,
+    run_times,
+)
 from xextremes._events import selection
 from xextremes._events.angles import Angles
 from xextremes._events.selection import Selector
@@ -28,7 +36,7 @@ from xextremes._ranks.block import RadiusSums, flat_weights
 from xextremes._ranks.shared import Ranks, by_cell, count_valid, quantiles
 from xextremes._read import read
 from xextremes._record.blocks import BlockFunction, CellBlocks
-from xextremes._record.options import OPTION_NAMES, SELECTORS, Options, parse_options
+from xextremes._record.options import OPTION_NAMES, SELECTORS, parse_options
 from xextremes._record.record import Record
 
 _OPTIONS = {
@@ -51,7 +59,7 @@ class Components:
     patterns: Doubles
     eigenvalues: Doubles
     trace: float
-    attrs: Mapping[str, Any]
+    attrs: Mapping[str, float]
 
 
 def check_size(m: int, d: int) -> None:
@@ -60,15 +68,14 @@ def check_size(m: int, d: int) -> None:
     check_fits(f"decomposing {m:,} events on {d:,} cells", 24 * m * min(m, d), remedy)
 
 
-def of_pairs(
-    ranks: CellBlocks, weights: Doubles, options: Options, count: int, method: str
-) -> Components:
+def of_pairs(ranks: CellBlocks, count: int, method: str) -> Components:
     """Return the components of a pairwise matrix, after removing its negative eigenvalues."""
+    options, weights = ranks.record.options, ranks.cells.spread(ranks.record.weights)
     assert options.quantile is not None
     cautions.warn_about_quantile(options)
     groups, runs = ranks.record.group_codes(), run_times(ranks.record)
     if method == "elliptical":
-        measure = elliptical.fitted(ranks, options, groups)
+        measure = elliptical.fitted(ranks)
         matrix, repair = matrix_of(ranks, measure), eigen.nearest_correlation
         attrs = {"copula_tail_index": measure.index}
     else:
@@ -91,9 +98,10 @@ def of_pairs(
     return Components(weights, patterns, values, trace, {"n_cells": len(used), **attrs})
 
 
-def of_tpdm(ranks: CellBlocks, weights: Doubles, options: Options, count: int) -> Components:
+def of_tpdm(ranks: CellBlocks, count: int) -> Components:
     """Return the components of d times the mean of Z Z' / r² over the steps of the largest r."""
     record, groups = ranks.record, ranks.record.group_codes()
+    options, weights = record.options, record.cells.spread(record.weights)
     sums = ranks.sum("Radii", partial(_radii, groups))
     check_cells(sums.cells, record.n_cells, options)
     unit, steps = sums.weight / sums.cells, np.flatnonzero(sums.present)
@@ -186,7 +194,7 @@ def _products(center: bool, block: Doubles, weights: Doubles) -> Doubles:
 
 
 def pca(
-    data: Data, n_components: int, method: str, center: bool, keywords: Mapping[str, Any]
+    data: Data, n_components: int, method: str, center: bool, keywords: Mapping[str, object]
 ) -> xr.Dataset:
     """Return the patterns, eigenvalues and scores."""
     count = whole_number("n_components", n_components, most=MAX_COMPONENTS)
@@ -214,16 +222,15 @@ def pca(
     else:
         with ranked(record) as lazy:
             ranks = lazy.hold("Ranking")
-        decompose = of_tpdm if method == "tpdm" else partial(of_pairs, method=method)
-        result = decompose(ranks, record.cells.spread(record.weights), options, count)
-        law: Any = eigen.unbounded
+        result = of_tpdm(ranks, count) if method == "tpdm" else of_pairs(ranks, count, method)
+        law: Callable[[Doubles], Doubles] = eigen.unbounded
         if method == "elliptical":  # On these margins, a t copula gives an elliptical distribution.
             law = partial(stdtrit, result.attrs["copula_tail_index"])
         scores = _scores(result, partial(_unbounded, record.group_codes(), law), ranks)
 
     shape = [record.data.sizes[dim] for dim in record.dims]
     index = np.sqrt((scores**2).sum(axis=1) / result.eigenvalues.sum())
-    entries: dict[str, Any] = {
+    entries: dict[str, NDArray | xr.Variable] = {
         "component": np.arange(count),
         "eigenvalue": result.eigenvalues,
         "explained": result.eigenvalues / result.trace,
@@ -251,7 +258,7 @@ def _check_plan(record: Record, method: str, count: int) -> None:
         check_size(planned_events(options, record.n_steps) or 0, d)
 
 
-def _step_coords(record: Record) -> dict[Any, xr.Variable]:
+def _step_coords(record: Record) -> dict[Hashable, xr.Variable]:
     coords = {
         name: _results.detached(coord.variable)
         for name, coord in record.data.coords.items()
@@ -275,7 +282,9 @@ def _project(transform: BlockFunction, block: NDArray, loadings: Doubles) -> Dou
     return np.vstack([loadings.reshape(len(loadings), -1) @ series, present])
 
 
-def _unbounded(groups: Integers | None, law: Any, block: NDArray) -> tuple[Doubles, Flags]:
+def _unbounded(
+    groups: Integers | None, law: Callable[[Doubles], Doubles], block: NDArray
+) -> tuple[Doubles, Flags]:
     """Map the ranks to the real line, and fill missing values with the median."""
     ranks, median = by_cell(block), law(np.array(0.5)).item()
     return quantiles(ranks, groups, law, median), ranks.max(axis=0) > 0

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -25,12 +24,21 @@ from xextremes._common.arrays import Doubles, Floats, Integers
 from xextremes._common.report import AssumptionWarning, warn
 from xextremes._dependence import medoids
 from xextremes._dependence.dependence import locations
-from xextremes._dependence.matrix import FEWER_CELLS, Madogram, check_fits, pair_matrix
-from xextremes._dependence.ranked import RANKING, blocks_of_maxima, ranked, recorded
+from xextremes._dependence.matrix import (
+    FEWER_CELLS,
+    RANKING,
+    Madogram,
+    OfShares,
+    blocks_of_maxima,
+    check_fits,
+    pair_matrix,
+    ranked,
+    recorded,
+)
 from xextremes._events.spectral import check_cells
-from xextremes._ranks.shared import by_cell
 from xextremes._read import read
 from xextremes._record.options import parse_options
+from xextremes._record.record import Record
 from xextremes._time.blocks import block_name
 
 _MAX_CELLS_IN_DOUBLE = 8192  # With more cells, distances are stored in single precision.
@@ -39,15 +47,12 @@ _MAX_STARTS, _MAX_READS = 20, 2e9
 _ENOUGH_MAXIMA = 30  # With fewer, the regions of two halves of a record hardly agree.
 
 
-class _PreparedMadogram(Madogram):
-    """The madogram of blocks that already hold the distribution function at the maxima."""
-
-    def prepare(self, block: Any) -> Doubles:
-        return by_cell(block)
-
-
 def regions(
-    data: Data, k: Any, block: int | Duration, seed: int, keywords: Mapping[str, Any]
+    data: Data,
+    k: int | Iterable[int],
+    block: int | Duration,
+    seed: int,
+    keywords: Mapping[str, object],
 ) -> xr.Dataset:
     """Return the partition of the cells for one k, or along ``k`` for several."""
     several = is_several(k)
@@ -60,23 +65,15 @@ def regions(
     dtype = np.float64 if d <= _MAX_CELLS_IN_DOUBLE else np.float32
     remedy = f"{FEWER_CELLS}; reindex_like(data, method='nearest') fills the full grid again"
     check_fits(f"the matrix of {d:,} cells", dtype().nbytes * d**2, remedy)
-    steps, starts = blocks_of_maxima(record, block)
-    block = block_name(block)
-
-    with ranked(record) as ranks:
-        measure = Madogram(record.group_codes(), steps, starts)
-        shares = ranks.map(partial(shares_of_maxima, measure), len(starts)).matrix("Maxima")
-    cells, used = record.cells, np.flatnonzero(shares.any(axis=0))
-    check_cells(len(used), d, options)
+    (shares, used), cells = ranked_maxima(record, block), record.cells
+    block, n_blocks = block_name(block), len(shares)
     if ks[-1] >= len(used):
         raise ValueError(f"k={ks[-1]} needs more than the {len(used)} usable cells; lower k")
-    warn_of_few_maxima(shares[:, used], block, "regions")
+    warn_of_few_maxima(shares, block, "regions")
     local = Engine(False, options.progress)
     weights = cells.spread(record.weights)[used]
-    arrays, weights = [staging.by_cells(shares[:, used], 1, local)], weights / weights.sum()
-    distances = pair_matrix(
-        arrays, [np.arange(len(used))], _PreparedMadogram(None, steps, starts), local, dtype
-    )
+    arrays, weights = [staging.by_cells(shares, 1, local)], weights / weights.sum()
+    distances = pair_matrix(arrays, [np.arange(len(used))], OfShares(), local, dtype)
     if len(apart := np.flatnonzero(np.isnan(distances.sum(axis=1)))):
         pair = used[[apart[0], np.isnan(distances[apart[0]]).argmax()]]
         raise ValueError(
@@ -99,7 +96,7 @@ def regions(
     entries = {"share": shares, "medoid": centres, "cost": costs, "silhouette": silhouette}
     for axis, at in locations(cells).items():
         entries[f"medoid_{axis[:3]}"] = at[np.nan_to_num(centres).astype(int)] + 0 * centres
-    attrs = {**recorded(record, RANKING), "block": block, "n_blocks": len(starts)}
+    attrs = {**recorded(record, RANKING), "block": block, "n_blocks": n_blocks}
     if several:
         entries["k"], attrs["k_chosen"] = np.array(ks), ks[int(silhouette.argmax())]
     else:
@@ -113,6 +110,16 @@ def regions(
     return _results.build("regions", maps, entries, coords, attrs | {"seed": seed})
 
 
+def ranked_maxima(record: Record, block: int | Duration) -> tuple[Doubles, Integers]:
+    """Return the distribution function at the usable cells' maxima, and those cells."""
+    measure = Madogram(record.group_codes(), *blocks_of_maxima(record, block))
+    with ranked(record) as ranks:
+        shares = ranks.map(measure.shares, len(measure.starts)).matrix("Maxima")
+    used = np.flatnonzero(shares.any(axis=0))
+    check_cells(len(used), record.n_cells, record.options)
+    return shares[:, used], used
+
+
 def warn_of_few_maxima(shares: Doubles, block: int | str, what: str) -> None:
     """Warn if a typical cell has too few maxima for the result, which is called ``what``."""
     if (n_maxima := int(np.median(np.count_nonzero(shares, axis=0)))) < _ENOUGH_MAXIMA:
@@ -122,11 +129,6 @@ def warn_of_few_maxima(shares: Doubles, block: int | str, what: str) -> None:
             'block="MS", or a longer record',
             AssumptionWarning,
         )
-
-
-def shares_of_maxima(measure: Madogram, block: Any) -> Doubles:
-    """Return the distribution function at the maxima, as (block of time, cell); 0 if missing."""
-    return measure.prepare(block).T
 
 
 def _search(

@@ -205,7 +205,9 @@ def _climate4r(path: Path, name: str, attrs: dict[str, str]) -> xr.Dataset:
     """Read a daily field of climate4R, on a regular grid or on the rotated grid of EURO-CORDEX."""
     (grid,) = _read_r(path).values()
     axes = {axis: np.array(values) for axis, values in grid["xyCoords"].items()}
-    coords: dict[str, Any] = {"time": pd.to_datetime([day[:10] for day in grid["Dates"]["start"]])}
+    coords: dict[str, object] = {
+        "time": pd.to_datetime([day[:10] for day in grid["Dates"]["start"]])
+    }
     if "lon" in axes:
         dims, attrs = ("rlat", "rlon"), {**attrs, "grid_mapping": "rotated_pole"}
         coords |= {

@@ -42,7 +42,7 @@ def _curves(
     *,
     ax: canvas.ManyAxes | None = None,
     figsize: canvas.Size | None = None,
-    **style: Any,
+    **style: object,
 ) -> Figure:
     names = _results.names_with(result, "level")
     limits = [_results.names_with(result, role) for role in ("lower", "upper")]
@@ -68,13 +68,7 @@ def _draw_observed(ax: Axes, result: xr.Dataset, source: str) -> None:
     if None not in names:
         length, *values = (result[name].item() for name in names)
         periods = length / np.arange(1, len(values) + 1)
-        style: dict[str, Any] = {
-            "color": _SET_COLOUR,
-            "marker": "o",
-            "markersize": 3,
-            "markerfacecolor": "none",
-        }
-        ax.plot(periods, values, linestyle="none", label="Observed", **style)
+        ax.plot(periods, values, "o", color=_SET_COLOUR, ms=3, mfc="none", label="Observed")
 
 
 def event_set(data: Data, **keywords: Any) -> Figure:
@@ -125,7 +119,7 @@ def probability(
     *,
     ax: canvas.ManyAxes | None = None,
     figsize: canvas.Size | None = None,
-    **style: Any,
+    **style: object,
 ) -> Figure:
     """Plot the return period of each condition, with its confidence interval."""
     result = _results.require(
@@ -161,7 +155,7 @@ def validation(
     *,
     ax: canvas.ManyAxes | None = None,
     figsize: canvas.Size | None = None,
-    **style: Any,
+    **style: object,
 ) -> Figure:
     """Plot the statistics of the event set as lines, and the observed ones with their intervals."""
     result = _results.require(data, "this plot", "validation", needs=["return_period", "source"])
@@ -201,7 +195,9 @@ def validation(
     return figure
 
 
-def _compare(ax: Axes, result: xr.Dataset, name: str, title: str, style: Mapping[str, Any]) -> None:
+def _compare(
+    ax: Axes, result: xr.Dataset, name: str, title: str, style: Mapping[str, object]
+) -> None:
     by_distance = name == "chi_by_distance"
     selection = result.isel(return_period=0) if by_distance else result
     x = selection["distance" if by_distance else "return_period"].values
@@ -223,7 +219,7 @@ def _compare(ax: Axes, result: xr.Dataset, name: str, title: str, style: Mapping
 
 
 def _with_interval(
-    ax: Axes, x: Doubles, y: Doubles, bounds: list[Doubles], style: Mapping[str, Any]
+    ax: Axes, x: Doubles, y: Doubles, bounds: list[Doubles], style: Mapping[str, object]
 ) -> None:
     defaults = {"color": canvas.LINE_COLOUR, "marker": "o", "markersize": 3, "linewidth": 1}
     (line,) = ax.plot(x, y, **canvas.styled(Line2D, style, **defaults))

@@ -13,22 +13,23 @@ from numpy.typing import NDArray
 
 from xextremes import _results
 from xextremes._blocks import engine, staging
-from xextremes._common.arguments import Data, Duration, by_variable, whole_number
+from xextremes._checks import tails as cautions
+from xextremes._common.arguments import Data, by_variable, whole_number
 from xextremes._common.arrays import Doubles, Flags, Floats, Integers, is_valid
 from xextremes._common.report import DataWarning, progress_bar, warn
+from xextremes._events.geometry import nearest
 from xextremes._grid.cells import restore_fields
 from xextremes._read import read
-from xextremes._record.blocks import CellBlocks, flatten_cells
-from xextremes._record.options import TailKeywords, parse_options, true_or_false
-from xextremes._risk import cautions, shared
-from xextremes._risk.cell_tails import CellTails, Request, fit_tails
-from xextremes._risk.event_labels import FitClusters, with_tail_of
-from xextremes._risk.own_year import OwnPeriods
-from xextremes._risk.synthesis.filling import Donors
-from xextremes._risk.synthesis.model import PARAMETERS, Model, levels_of, tabulate
+from xextremes._record.blocks import CellBlocks
+from xextremes._record.options import TailKeywords, parse_options, recorded_options, true_or_false
+from xextremes._record.record import Record
+from xextremes._results.checks import require_clusters
+from xextremes._risk import shared
+from xextremes._risk.cell_tails import CellTails, OwnPeriods, Request, fit_tails
+from xextremes._risk.synthesis.model import PARAMETERS, Donors, Model, levels_of, tabulate
 from xextremes._risk.synthesis.steps import Mixture, fit_mixture
 from xextremes._risk.tails.distributions import MIN_EXCESSES, slabs
-from xextremes._time.blocks import batches
+from xextremes._time.blocks import draw_steps
 from xextremes._time.clock import Clock
 
 _MAX_LENGTH = 4 * 10**8  # steps in a set and all its resamples: a million years of days
@@ -36,7 +37,6 @@ _MAX_EXCEEDANCES = 2 * 10**6  # of each cell's threshold
 _MAX_EVENTS = 5 * 10**7
 _MAX_RECORD = 2**24  # steps, up to which single precision holds ranks exactly
 _MIN_RESAMPLES, _MAX_RESAMPLES = 10, 1000
-_MIN_YEARS = 8  # A shorter record is resampled in shorter blocks of time.
 _MARGIN = 2  # A resample may exceed the set's thresholds this many times as often as the record.
 
 
@@ -44,15 +44,15 @@ _MARGIN = 2  # A resample may exceed the set's thresholds this many times as oft
 class _Part:
     """The events from the record, or from one resample of it. ``values`` has each field's array."""
 
-    values: Sequence[Any]
+    values: Sequence[engine.Array]
     near_threshold: Flags
     labels: NDArray | None
 
 
 def event_set(
     data: Data,
-    length: float | Duration,
-    period: float | Duration | None,
+    length: shared.Length,
+    period: shared.Length | None,
     *,
     seed: int,
     fit: xr.Dataset | None,
@@ -60,20 +60,20 @@ def event_set(
     penalty: float,
     pool: bool,
     n_resamples: int,
-    keywords: Mapping[str, Any],
+    keywords: Mapping[str, object],
 ) -> xr.Dataset:
     """Fit the margins and the dependence, find the events, and compute their values lazily."""
     seed, pool = whole_number("seed", seed, 0), true_or_false("pool", pool)
     if n_resamples := whole_number("n_resamples", n_resamples, 0, _MAX_RESAMPLES):
         whole_number("n_resamples, unless it is 0,", n_resamples, _MIN_RESAMPLES)
-    options = parse_options(with_tail_of(fit, keywords), TailKeywords.__optional_keys__)
+    options = parse_options(_with_tail_of(fit, keywords), TailKeywords.__optional_keys__)
     record = read(data, options)
-    rule = shared.tail_rule(quantile, penalty, options, record.clock)
+    rule = shared.tail_rule(quantile, penalty, record)
     cells, coords = record.cells, record.cell_coords()
     _extent(length, period, record.clock, n_resamples)  # Report mistakes before the data are read.
     reserved = [*_results.KINDS["event_set"].entries, *(f"{n}_threshold" for n in record.names)]
     _results.check_free([*record.names, *coords, *cells.grid.dims], reserved)
-    clusters = None if fit is None else FitClusters.of(fit, cells, options)
+    clusters = None if fit is None else _FitClusters.of(fit, record)
 
     with record.blocks(keeps=record.n_steps) as observed:
         # A resample's table is made again whenever it is read, so it needs the data to remain.
@@ -82,7 +82,9 @@ def event_set(
         tails, present = fit_tails(blocks, request)
         clock = record.clock.in_season(present)
         _check_record(tails, present)
-        cautions.check_tails(cells, tails, clock, pool, "they stay within their observed range")
+        cautions.check_tails(
+            cells, tails, clock, MIN_EXCESSES, pool, "they stay within their observed range"
+        )
         share = cautions.own_shares(tails, clock)
         tables, mixture = _tabulate(blocks, tails, share, present)
         tables = tables.hold("Ranking")
@@ -143,7 +145,7 @@ def _entries(parts: Sequence[_Part], length: int, year: float | None) -> dict[st
 
 
 def _extent(
-    length: float | Duration, period: float | Duration | None, clock: Clock, n_resamples: int
+    length: shared.Length, period: shared.Length | None, clock: Clock, n_resamples: int
 ) -> tuple[int, float]:
     """Return the length of the set and its shortest return period, in steps."""
     n, steps = len(clock.ticks), round(clock.in_steps("length", length))
@@ -203,7 +205,7 @@ def _tabulate(
     parameters[0] *= ~np.isnan(tails["threshold"])  # These cells are below min_coverage.
     tables = [
         engine.each(
-            partial(_table, sign=sign, present=present, donors=donors),
+            partial(tabulate, sign=sign, present=present, donors=donors),
             x,
             staging.along_cells(part, x),
             length=2 * n + len(PARAMETERS),
@@ -225,24 +227,14 @@ def _resamples(
     seeds: NDArray,
 ) -> Iterator[tuple[CellBlocks, Mixture]]:
     """Draw years of the record with replacement, and fit the whole model to each such record."""
-    clock, blocks = (
-        blocks.record.clock,
-        replace(blocks, engine=replace(blocks.engine, progress=False)),
-    )
-    steps, year = clock.order[present[clock.order]], clock.steps_per_year or np.inf
-    long = len(present) >= _MIN_YEARS * year
-    index = (np.argsort(clock.order) // year if long else batches(clock))[steps]
-    years = np.split(steps, np.flatnonzero(np.diff(index)) + 1)
-    rule = replace(request.rule, batches=request.rule.batches[steps], min_coverage=0)
-    rule = replace(rule, batches=np.unique(rule.batches, return_inverse=True)[1])
+    clock, quiet = blocks.record.clock, replace(blocks.engine, progress=False)
+    steps = clock.order[present[clock.order]]
+    batches = np.unique(request.rule.batches[steps], return_inverse=True)[1]
+    rule = replace(request.rule, batches=batches, min_coverage=0)
     for seed in seeds:
-        drawn = np.random.default_rng(seed).integers(len(years), size=4 * len(years))
-        rows = np.resize(np.concatenate([years[i] for i in drawn]), len(steps))
-        arrays = [
-            engine.each(partial(_resample, steps, rows), x, length=len(steps), dtype=x.dtype)
-            for x in blocks.arrays
-        ]
-        resampled = replace(blocks, arrays=arrays)
+        take = partial(_resample, steps, draw_steps(clock, present, seed))
+        arrays = [engine.each(take, x, length=len(steps), dtype=x.dtype) for x in blocks.arrays]
+        resampled = replace(blocks, arrays=arrays, engine=quiet)
         refitted, _ = fit_tails(resampled, Request(rule, request.pool), tails["rate"])
         refitted["threshold"][np.isnan(tails["threshold"])] = np.nan
         refitted["rate"] *= tails["rate"] > 0
@@ -265,7 +257,7 @@ def _part(
     bars: Doubles,
     *,
     varies: Flags,
-    clusters: FitClusters | None,
+    clusters: _FitClusters | None,
     copies: int,
 ) -> _Part:
     """Find the events in ``tables``. If their values are large, ``lasting`` gives them lazily."""
@@ -278,8 +270,8 @@ def _part(
     events = np.flatnonzero(chosen)
     size = count * sum(array[0].nbytes for array in tables.arrays)
     record = lasting if size > staging.setting("load-limit") else tables
-    values: Sequence[Any] = [
-        staging.generate(partial(_block_values, model, sign), array, part, events)
+    values: Sequence[engine.Array] = [
+        staging.generate(partial(model.values, sign), array, part, events)
         for array, sign, part in zip(
             record.arrays, record.signs, record.by_field(knots), strict=True
         )
@@ -290,7 +282,7 @@ def _part(
     return _Part(values, ~clear[events] & np.isnan(bars).all(), labels)
 
 
-def _joined(arrays: Sequence[Any]) -> Any:
+def _joined(arrays: Sequence[engine.Array]) -> engine.Array:
     if len(arrays) == 1:
         return arrays[0]
     whole: Any = np.concatenate(arrays)
@@ -302,18 +294,88 @@ def _oriented(block: NDArray, sign: float) -> list[Floats]:
     return [np.vstack(list(slabs(block, sign))).T]
 
 
-def _table(block: NDArray, parameters: Doubles, **arguments: Any) -> Floats:
-    table = tabulate(flatten_cells(block, block), flatten_cells(parameters, block), **arguments)
-    return table.reshape(-1, *block.shape[1:])
-
-
 def _level(table: Floats, sign: float, p: float) -> list[Doubles]:
     """Return the level that each cell exceeds with the probability p."""
     return [sign * levels_of(table, np.array([p]))[0].astype(float)]
 
 
-def _block_values(
-    model: Model, sign: float, table: Floats, knots: Doubles, events: Integers
-) -> Floats:
-    values = model.values(flatten_cells(table, table), sign, flatten_cells(knots, table), events)
-    return values.reshape(-1, *table.shape[1:])
+_VERB = "event_set(fit=)"
+
+
+def _with_tail_of(fit: xr.Dataset | None, keywords: Mapping[str, object]) -> Mapping[str, object]:
+    """Add the fit's ``tail`` to the keywords, unless they give one."""
+    if fit is None or keywords.get("tail") is not None:
+        return keywords
+    return {**keywords, "tail": recorded_options(require_clusters(fit, _VERB).attrs)["tail"]}
+
+
+@dataclass(frozen=True)
+class _FitClusters:
+    """A fit's clusters, its weighted unit prototypes (cluster, cell), and its margins."""
+
+    names: NDArray
+    directions: Doubles
+    weights: Doubles
+    frechet: bool
+    tail_index: float
+
+    @classmethod
+    def of(cls, fit: xr.Dataset, record: Record) -> _FitClusters:
+        """Read the clusters of a fit, and check that it can label an event set on these cells."""
+        fit, cells, options = require_clusters(fit, _VERB), record.cells, record.options
+        recorded, names = recorded_options(fit.attrs), tuple(cells.names)
+        if recorded["groupby"] or recorded["margins"] == "none" or recorded["combine"] == "all":
+            raise ValueError(
+                'a fit with groupby, margins="none" or combine="all" cannot label synthetic '
+                "events, which are ranked by variable and have no dates; fit without that option"
+            )
+        measure = fit.attrs.get("dissimilarity", "cosine")
+        if measure not in ("cosine", "angle", "hellinger"):
+            raise ValueError(
+                f"a fit with dissimilarity={measure!r} cannot label synthetic events, which are "
+                'compared by inner products; fit with "cosine", "angle" or "hellinger"'
+            )
+        if (fitted := set(_results.names_with(fit, "prototype"))) != set(names):
+            raise ValueError(
+                f"the fit has the variables {sorted(fitted)}, but the data have {sorted(names)}; "
+                "select or rename them to match"
+            )
+        if by_variable("tail", recorded["tail"], names) != by_variable("tail", options.tail, names):
+            raise ValueError(f"the fit has tail={recorded['tail']!r}; leave tail out to use that")
+        fit = cells.align(fit, ["cluster"], "the fit", "the data")
+        prototypes = np.nan_to_num(cells.flatten(fit, ["cluster"]))
+        weights = cells.spread(_results.weights(fit)) * prototypes.any(axis=0)
+        # The angle ranks prototypes as the cosine does, and Hellinger's is the cosine of the roots.
+        power = 0.5 if measure == "hellinger" else 1
+        prototypes, tail_index = prototypes**power, recorded["tail_index"] / power
+        directions = prototypes * weights / np.sqrt(prototypes**2 @ weights)[:, None]
+        frechet = recorded["margins"] == "frechet"
+        return cls(fit["cluster"].values, directions, weights, frechet, tail_index)
+
+    def labels(
+        self, tables: CellBlocks, model: Model, knots: Doubles, events: Integers, varies: Flags
+    ) -> NDArray:
+        """Return each event's cluster, from one pass over the set."""
+        products = partial(_products, model, events, self.frechet, self.tail_index)
+        on_cells = knots, self.directions * varies, self.weights * varies
+        sums = tables.sweep("Labelling", products, *on_cells)[1]
+        return self.names[nearest(sums[1:] / np.sqrt(sums[0]))]
+
+
+def _products(
+    model: Model,
+    events: Integers,
+    frechet: bool,
+    tail_index: float,
+    table: Floats,
+    sign: float,
+    knots: Doubles,
+    directions: Doubles,
+    weights: Doubles,
+) -> tuple[Doubles, Doubles]:
+    """Return the events' squared lengths (row 0) and inner products with the prototypes."""
+    sums = np.zeros((1 + len(directions), len(events)))
+    for rows, cells, p in model.probabilities(table, knots, events):
+        y = (-np.log1p(-np.minimum(p, 1 - 1e-12)) if frechet else p) ** (-1 / tail_index)
+        sums[:, rows] += np.vstack([y**2 @ weights[cells], directions[:, cells] @ y.T])
+    return weights, sums

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from xextremes._common.arrays import Doubles, Floats, Integers, divide
 from xextremes._risk.tails.distributions import empirical, valid_counts
+from xextremes._time.blocks import draw_copies
 
 _RESAMPLES = 1000
 
@@ -27,19 +28,13 @@ def joint_terms(exceeding: NDArray, valid: NDArray) -> Doubles:
 
 def joint_measures(sums: Doubles) -> tuple[Doubles, Doubles]:
     """Return the effective number of cells, P(any exceeds) / P(one exceeds), and the mean χ."""
-    return ratio(sums[0], sums[1]), ratio(sums[2], sums[3])
-
-
-def ratio(above: NDArray, below: NDArray) -> Doubles:
-    """Divide, giving NaN where the divisor is 0."""
-    return divide(above, below)
+    return divide(sums[0], sums[1]), divide(sums[2], sums[3])
 
 
 def resampling(batches: Integers) -> Doubles:
     """Return the copies of each batch as (batch, resample). The first resample is the record."""
-    m = batches.max() + 1
-    drawn = np.random.default_rng(0).multinomial(m, np.full(m, 1 / m), _RESAMPLES)
-    return np.vstack([np.ones(m), drawn]).T
+    m = int(batches.max()) + 1
+    return np.c_[np.ones(m), draw_copies(m, _RESAMPLES, 0)]
 
 
 def limits(resampled: Doubles, level: float) -> Doubles:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
@@ -10,17 +10,19 @@ from scipy.special import gammaincinv, stdtrit
 
 from xextremes import _results
 from xextremes._common.arguments import Data, confidence_level
-from xextremes._common.arrays import Doubles
+from xextremes._common.arrays import Doubles, Flags
 from xextremes._common.report import AssumptionWarning, warn
 from xextremes._risk import shared
 from xextremes._risk.synthesis.model import NEAR
+
+Condition = xr.DataArray | Flags | Callable[[xr.Dataset], xr.DataArray]
 
 _POWER = 0.25  # Resampled rates are about normal on this scale, which also allows a rate of 0.
 _SKEW = 1.25  # By simulation: resamples cannot show the larger events that a record lacks.
 _FEW_EVENTS = 10  # With fewer, the error of the simulation exceeds 30 %.
 
 
-def probability(result: Data, condition: Any, level: float) -> xr.Dataset:
+def probability(result: Data, condition: Condition, level: float) -> xr.Dataset:
     """Add up the rates of the events that meet the condition, in the set and in each resample."""
     events = _results.require(result, "probability", "event_set", needs=["rate"])
     level, met = confidence_level(level), _read_condition(events, condition)
@@ -35,7 +37,7 @@ def probability(result: Data, condition: Any, level: float) -> xr.Dataset:
     if "resample" in events.variables and events["resample"].any():
         found["_lower"], found["_upper"] = _interval(events, met, found[""], level)
 
-    entries: dict[str, Any] = {}
+    entries: dict[str, xr.Variable] = {}
     for end, rate in found.items():
         annual = rate.variable * (year or 1)
         with np.errstate(divide="ignore"):
@@ -43,7 +45,10 @@ def probability(result: Data, condition: Any, level: float) -> xr.Dataset:
         period.attrs = {} if year else {"units": "1", "long_name": "return period in steps"}
         entries[f"rate{end}"] = rate.variable
         if year:
-            entries |= {f"annual_rate{end}": annual, f"annual_probability{end}": -np.expm1(-annual)}
+            entries |= {
+                f"annual_rate{end}": annual,
+                f"annual_probability{end}": annual.copy(data=-np.expm1(-annual.values)),
+            }
         entries["return_period" + {"_lower": "_upper", "_upper": "_lower"}.get(end, "")] = period
     coords = {name: _results.detached(c.variable) for name, c in found[""].coords.items()}
     kept = {
@@ -53,7 +58,7 @@ def probability(result: Data, condition: Any, level: float) -> xr.Dataset:
     return _results.build("probability", {}, dict(sorted(entries.items())), coords, kept)
 
 
-def _read_condition(events: xr.Dataset, condition: Any) -> xr.DataArray:
+def _read_condition(events: xr.Dataset, condition: Condition) -> xr.DataArray:
     """Return the condition as flags in memory, in the order of the events."""
     if callable(condition):
         condition = condition(events)

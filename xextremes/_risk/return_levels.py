@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xextremes import _results
+from xextremes._checks import tails as cautions
 from xextremes._common.arguments import Data, confidence_level
 from xextremes._common.arrays import Doubles, Integers
 from xextremes._common.report import UsageWarning, warn
@@ -18,9 +18,9 @@ from xextremes._events.selection import find_runs
 from xextremes._read import read
 from xextremes._record.options import LevelKeywords, parse_options, true_or_false
 from xextremes._results.kinds import OBSERVED
-from xextremes._risk import cautions, shared
-from xextremes._risk.cell_tails import CellTails, Request, fit_tails
-from xextremes._risk.own_year import OwnPeriods
+from xextremes._risk import shared
+from xextremes._risk.cell_tails import CellTails, OwnPeriods, Request, fit_tails
+from xextremes._risk.tails.distributions import MIN_EXCESSES
 
 # The long names of the result's arrays that are in the data's units.
 _LONG_NAMES = {
@@ -36,19 +36,19 @@ _KIND = _results.KINDS["return_levels"]
 
 def return_levels(
     data: Data,
-    periods: Any,
+    periods: shared.Periods,
     quantile: float | None,
     penalty: float,
     level: float,
     pool: bool,
-    keywords: Mapping[str, Any],
+    keywords: Mapping[str, object],
 ) -> xr.Dataset:
     """Fit every cell's tail, and check the assumptions of the fit."""
     options = parse_options(keywords, LevelKeywords.__optional_keys__)
     level, pool = confidence_level(level), true_or_false("pool", pool)
     record = read(data, options)
     clock, cells, listed = record.clock, record.cells, shared.list_periods(periods)
-    rule = shared.tail_rule(quantile, penalty, options, clock)
+    rule = shared.tail_rule(quantile, penalty, record)
     shared.read_periods(listed, clock)  # Report mistakes before the data are read.
     if options.decluster is not None:
         times, gap = clock.measure("decluster", options.decluster)
@@ -64,9 +64,9 @@ def return_levels(
     coordinate = shared.read_periods(listed, clock)[1]
     in_years = coordinate.attrs.get("units") == "year"
 
-    cautions.check_tails(cells, tails, clock, pool, "their levels are NaN")
+    cautions.check_tails(cells, tails, clock, MIN_EXCESSES, pool, "their levels are NaN")
     if not isinstance(periods, xr.DataArray):
-        cautions.warn_about_numbers(listed, clock)
+        cautions.warn_about_numbers(list(filter(shared.counts_steps, listed)), clock)
     if options.decluster is not None:
         _mask_short_periods(tails)
     elif not all(map(shared.counts_steps, listed)):

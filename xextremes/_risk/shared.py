@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
 import xarray as xr
@@ -12,23 +12,28 @@ from numpy.typing import NDArray
 
 from xextremes import _results
 from xextremes._common import arguments
-from xextremes._common.arguments import real_number, shown
+from xextremes._common.arguments import Duration, real_number, shown
 from xextremes._common.arrays import Doubles, Flags
 from xextremes._common.attributes import attribute
 from xextremes._common.report import UsageWarning, warn
 from xextremes._grid.cells import sample_cells
 from xextremes._record.options import Options, parse_options
+from xextremes._record.record import Record
 from xextremes._risk.tails.distributions import TailRule, slabs
 from xextremes._time.blocks import batches
 from xextremes._time.clock import Clock
+
+Length = float | Duration  # a number of steps, or a duration
+Periods = Length | Sequence[Length] | xr.DataArray
 
 MANY_MISSING = 0.1  # share of the values
 MAX_PERIODS = 10_000
 _SAMPLED_VALUES = 2**23
 
 
-def tail_rule(quantile: float | None, penalty: float, options: Options, clock: Clock) -> TailRule:
+def tail_rule(quantile: float | None, penalty: float, record: Record) -> TailRule:
     """Check the arguments of a fit of tails."""
+    options, clock = record.options, record.clock
     if quantile is not None:
         quantile = parse_options({"quantile": quantile}).quantile or 0.0
         if options.has_lower_tail and 0 < quantile < 0.5:
@@ -40,7 +45,7 @@ def tail_rule(quantile: float | None, penalty: float, options: Options, clock: C
     return TailRule(quantile, real_number("penalty", penalty), options.min_coverage, batches(clock))
 
 
-def tail_attrs(rule: TailRule, pool: bool, options: Options, clock: Clock) -> dict[str, Any]:
+def tail_attrs(rule: TailRule, pool: bool, options: Options, clock: Clock) -> dict[str, object]:
     """Return the attributes that record the fit of the tails and the steps in a year."""
     attrs = {name: options.attrs()[name] for name in ("tail", "min_coverage")}
     attrs |= {"quantile": "auto" if rule.quantile is None else rule.quantile}
@@ -65,12 +70,12 @@ def sample_of(usable: Flags, n_steps: int, most: int = 256) -> Flags:
     return np.isin(np.arange(len(usable)), sample_cells(usable.astype(float), int(size))[0])
 
 
-def counts_steps(period: Any) -> bool:
+def counts_steps(period: object) -> TypeGuard[float]:
     """Return whether a period is a number of time steps, and not a duration."""
     return isinstance(period, Real) and not isinstance(period, np.timedelta64)
 
 
-def list_periods(periods: Any) -> list[Any]:
+def list_periods(periods: Periods) -> list[Length]:
     """Return the argument ``periods`` as a list of numbers and durations."""
     if isinstance(periods, xr.DataArray):
         in_years = periods.attrs.get("units") == "year"  # The coordinate of a result.
@@ -78,7 +83,7 @@ def list_periods(periods: Any) -> list[Any]:
     return arguments.listed("periods", periods, MAX_PERIODS)
 
 
-def read_periods(periods: Any, clock: Clock) -> tuple[Doubles, xr.Variable]:
+def read_periods(periods: Periods, clock: Clock) -> tuple[Doubles, xr.Variable]:
     """Return the return periods in steps, and as a coordinate: in years if all are durations."""
     listed = list_periods(periods)
     steps = np.array([clock.in_steps("each of periods", period) for period in listed])

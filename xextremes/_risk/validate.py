@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from xextremes import _results
 from xextremes._common.arguments import Data, confidence_level
-from xextremes._common.arrays import Doubles, Flags, Integers
+from xextremes._common.arrays import Doubles, Flags, Integers, divide
 from xextremes._common.attributes import attribute
 from xextremes._common.report import DataWarning, warn
 from xextremes._grid.sphere import distance_km
@@ -49,7 +49,6 @@ def count_exceedances(
     p: Doubles,
     set_levels: Doubles | None,
     *,
-    used: Flags,
     area: Doubles,
     varies: Flags,
     sample: Flags,
@@ -57,13 +56,13 @@ def count_exceedances(
     """Count the cells that exceed their empirical levels for the shares p, and the set's levels."""
     cells = blocks.cells
     variable = np.repeat(np.arange(len(cells.names)), np.diff(cells.starts))
-    set_levels = np.full((len(p), len(used)), np.inf) if set_levels is None else set_levels
+    set_levels = np.full((len(p), len(area)), np.inf) if set_levels is None else set_levels
     count = partial(_count, p=p, n_variables=len(cells.names))
     levels, exceeding, beyond, valid, over, sums, areas = blocks.sweep(
         "Counting", count, set_levels, varies, area, variable
     )
     (depths,) = blocks.sweep("Sampling", _depths, levels, sample, only=sample)
-    extent, means = counting.ratio(over, areas.sum(axis=0)), counting.ratio(sums, areas)
+    extent, means = divide(over, areas.sum(axis=0)), divide(sums, areas)
     return Exceedances(levels, exceeding[1:], beyond[1:], valid, extent, means, depths)
 
 
@@ -151,7 +150,7 @@ def measures(
             [counting.pair_terms(part > i, part >= 0, bins, n_bins) for i in range(len(p))]
             for part in parts
         ]
-        values["chi_by_distance"] = counting.ratio(*np.einsum("bpkd,br->kdpr", terms, weights))
+        values["chi_by_distance"] = divide(*np.einsum("bpkd,br->kdpr", terms, weights))
     return values
 
 
@@ -159,7 +158,11 @@ _MIN_EXCEEDANCES = 3  # of a level in the record, for a comparison to be informa
 
 
 def validate(
-    result: Data, data: Data, periods: Any, level: float, keywords: Mapping[str, Any]
+    result: Data,
+    data: Data,
+    periods: shared.Periods | None,
+    level: float,
+    keywords: Mapping[str, object],
 ) -> xr.Dataset:
     """Compute the same measures for the set and the record, and resample the record."""
     events, level = _whole_set(result), confidence_level(level)
@@ -186,7 +189,7 @@ def validate(
         _check_record(valid[varies], n, steps)
         sample = shared.sample_of(varies, max(n, events.sizes["event"]))
         area = used * (1.0 if (true_area := cells.area()) is None else true_area)
-        counted = partial(count_exceedances, used=used, area=area, varies=varies, sample=sample)
+        counted = partial(count_exceedances, area=area, varies=varies, sample=sample)
         with with_options(synthetic, options).blocks(keeps=0) as set_blocks:
             of_set = counted(set_blocks, p * length / events.sizes["event"], None)
         of_record = counted(blocks, p, of_set.levels)
@@ -243,7 +246,9 @@ def _check_year(events: xr.Dataset, clock: Clock) -> None:
         )
 
 
-def _periods(periods: Any, events: xr.Dataset, clock: Clock) -> tuple[Doubles, xr.Variable]:
+def _periods(
+    periods: shared.Periods | None, events: xr.Dataset, clock: Clock
+) -> tuple[Doubles, xr.Variable]:
     """Return the sorted return periods in steps, and their coordinate."""
     shortest, length = events.attrs["min_return_period"], events.attrs["length"]
     year = events.attrs.get("steps_per_year")

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -56,7 +55,7 @@ def read_coefficients(coefficients: Data) -> tuple[Cells, Doubles]:
 
 
 def empirical_chi(
-    cells: Cells, cell: Cell, data: Data, keywords: Mapping[str, Any], usual_dims: list[str]
+    cells: Cells, cell: Cell, data: Data, keywords: Mapping[str, object], usual_dims: list[str]
 ) -> Doubles:
     """Return for each cell the fraction of the extreme steps of ``cell`` at which it is extreme."""
     options = parse_options(keywords)
@@ -66,9 +65,8 @@ def empirical_chi(
     name, at = cells.locate(cell)
     tail = options.tail if isinstance(options.tail, str) else options.tail.get(name, "upper")
     alone = parse_options({**keywords, "tail": tail})
-    with with_options(Record(record.data.isel(at), (name,), record.dims), alone, {}).blocks(
-        1
-    ) as blocks:
+    column = with_options(Record(record.data.isel(at), (name,), record.dims), alone, {})
+    with column.blocks(keeps=1) as blocks:
         y = blocks.standardized().matrix("Ranking")
     steps = np.flatnonzero(y >= level)
     if not len(steps):
@@ -113,7 +111,7 @@ def loadings(measure: object) -> xr.Dataset:
     return measure.assign(scaled)[list(names)]
 
 
-def _along(data: xr.Dataset, dim: str) -> list[Any]:
+def _along(data: xr.Dataset, dim: str) -> list[Hashable]:
     return [name for name, coord in data.coords.items() if dim in coord.dims]
 
 

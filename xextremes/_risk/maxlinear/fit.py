@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -95,7 +94,7 @@ def _at_level(coefficients: Doubles, p: float) -> Doubles:
 
 
 def maxlinear(
-    data: Data, k: int, method: str, seed: int, effort: float, options: Mapping[str, Any]
+    data: Data, k: int, method: str, seed: int, effort: float, options: Mapping[str, object]
 ) -> xr.Dataset:
     """Fit k factors, and check them against the data."""
     k, clustering = whole_number("k", k), Method("skmeans", seed, effort)
@@ -104,7 +103,7 @@ def maxlinear(
     return _checked(_fit(data, k, method, clustering, options), data, options)
 
 
-def _check_margins(data: Data, keywords: Mapping[str, Any]) -> None:
+def _check_margins(data: Data, keywords: Mapping[str, object]) -> None:
     options = parse_options(keywords)
     index = data.attrs.get("tail_index", 1) if _results.kind(data) else options.tail_index
     if index != 1 or options.combine == "all":
@@ -116,7 +115,7 @@ def _check_margins(data: Data, keywords: Mapping[str, Any]) -> None:
 
 
 def _fit(
-    data: Data, k: int, method: str, clustering: Method, options: Mapping[str, Any]
+    data: Data, k: int, method: str, clustering: Method, options: Mapping[str, object]
 ) -> xr.Dataset:
     """Estimate the coefficients. Every method starts from spherical k-means."""
     if method in MOST_CELLS:
@@ -151,7 +150,7 @@ def _fit(
     return _refit(fit, angles, cells, coefficients)
 
 
-def _checked(fit: xr.Dataset, data: Data, keywords: Mapping[str, Any]) -> xr.Dataset:
+def _checked(fit: xr.Dataset, data: Data, keywords: Mapping[str, object]) -> xr.Dataset:
     """Check the fit at a high level, store the outcome in its attributes, and warn if it fails."""
     names = _results.names_with(fit, "coefficient")
     cells, n = cells_of(fit, list(names)), int(fit.attrs["n_steps"])
@@ -194,7 +193,7 @@ def _counts_of_events(spec: xr.Dataset, cells: Cells, chosen: Integers) -> Doubl
     return (share * spec.attrs["n_steps"]).round(6)
 
 
-def _default_angles(data: Data, k: int, keywords: Mapping[str, Any]) -> Angles:
+def _default_angles(data: Data, k: int, keywords: Mapping[str, object]) -> Angles:
     """Return the angles, by default with Fréchet margins and `moments.event_count` events."""
     options = parse_options(keywords)
     specified = {"margins": "frechet"} | {key: v for key, v in keywords.items() if v is not None}
@@ -227,7 +226,7 @@ def _corrected_medians(
     )
 
 
-def _may_use_all_steps(data: Data, keywords: Mapping[str, Any]) -> bool:
+def _may_use_all_steps(data: Data, keywords: Mapping[str, object]) -> bool:
     """Return whether the input has all time steps, and no option restricts the fit to events."""
     specified = {name for name, value in keywords.items() if value is not None}
     limiting = specified & {*SELECTORS, "decluster", "reference"}
@@ -235,7 +234,7 @@ def _may_use_all_steps(data: Data, keywords: Mapping[str, Any]) -> bool:
 
 
 def _sharpen(
-    data: Data, keywords: Mapping[str, Any], cells: Cells, start: Doubles, fit: xr.Dataset
+    data: Data, keywords: Mapping[str, object], cells: Cells, start: Doubles, fit: xr.Dataset
 ) -> tuple[Doubles, float]:
     chosen = moments.representatives(start)
     counts = _counts(data, keywords, cells, chosen)
@@ -246,7 +245,7 @@ def _sharpen(
     return moments.blend(start, chosen, sharp, fit.sizes["event"])
 
 
-def _check_estimator(data: Data, method: str, keywords: Mapping[str, Any]) -> None:
+def _check_estimator(data: Data, method: str, keywords: Mapping[str, object]) -> None:
     options = parse_options(keywords)
     d = read_input(data, options.dim).n_cells
     if d > MOST_CELLS[method]:
@@ -267,7 +266,7 @@ def _check_estimator(data: Data, method: str, keywords: Mapping[str, Any]) -> No
         )
 
 
-def _counts(data: Data, keywords: Mapping[str, Any], cells: Cells, chosen: Integers) -> Doubles:
+def _counts(data: Data, keywords: Mapping[str, object], cells: Cells, chosen: Integers) -> Doubles:
     """Return n / Y as (step, cell) for the chosen cells, with infinity for missing values."""
     options = replace(parse_options(keywords), margins="pareto")
     record = read_input(data, options.dim).select_cells(cells, chosen)

@@ -4,34 +4,37 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import bdtrc
 
 from xextremes._checks import assumptions
 from xextremes._common.arrays import Doubles, Flags
 from xextremes._common.report import AssumptionWarning, DataWarning, UsageWarning, warn
 from xextremes._grid.cells import Cells
-from xextremes._risk.cell_tails import CellTails
-from xextremes._risk.shared import counts_steps
-from xextremes._risk.tails.distributions import MIN_EXCESSES
-from xextremes._risk.tails.intervals import DOUBTFUL
 from xextremes._time.clock import Clock
+
+# A structured array with one item for each cell. Values have the sign that makes extremes large.
+CellTails = NDArray[np.void]
 
 _MAX_MISSING = 1 / 3  # With less, a return period is wrong by a factor of 1.5 at worst.
 _FEWER_READINGS = 0.8  # a cell's steps per year, relative to those of the whole data
 _ABSURD = 10  # a level's excess over the threshold, relative to the largest observed excess
+_DOUBTFUL = 0.1  # the p-value of a fit that counts against it, if many cells have one
 _REJECTED = 1e-4  # the p-value of a fit that no higher threshold could repair
 _VERY_LOW_INDEX = 0.3
 
 
-def check_tails(cells: Cells, tails: CellTails, clock: Clock, pool: bool, outcome: str) -> None:
+def check_tails(
+    cells: Cells, tails: CellTails, clock: Clock, fewest: int, pool: bool, outcome: str
+) -> None:
     """Raise if no cell has a fitted tail, and warn of all that makes the fits unreliable.
 
-    ``clock`` has the steps of the season, and ``outcome`` describes cells without a tail.
+    ``clock`` has the steps of the season. A tail needs ``fewest`` values, and ``outcome`` describes
+    cells without one.
     """
-    problem = f"fewer than {MIN_EXCESSES} values beyond the threshold"
+    problem = f"fewer than {fewest} values beyond the threshold"
     remedy = "lower quantile, use a longer record, or check tail (ties such as 0 mm have none)"
     fitted = tails["rate"] > 0
     if not fitted.any():
@@ -45,7 +48,7 @@ def check_tails(cells: Cells, tails: CellTails, clock: Clock, pool: bool, outcom
             UsageWarning,
         )
     _warn_about_readings(cells, tails, clock)
-    _warn_about_fit(cells, tails)
+    _warn_about_fit(cells, tails, fewest)
     _warn_about_trend(cells, tails)
 
 
@@ -76,7 +79,7 @@ def _warn_about_readings(cells: Cells, tails: CellTails, clock: Clock) -> None:
         )
 
 
-def _warn_about_fit(cells: Cells, tails: CellTails) -> None:
+def _warn_about_fit(cells: Cells, tails: CellTails, fewest: int) -> None:
     count = np.maximum(tails["rate"] * tails["valid"], 1)
     level, largest = tails["level"].max(axis=1), tails["observed"][:, 0]
     far = level - tails["threshold"] > _ABSURD * (largest - tails["threshold"])
@@ -94,12 +97,12 @@ def _warn_about_fit(cells: Cells, tails: CellTails) -> None:
     poor = np.zeros(len(tails), bool)
     for part in _by_variable(cells, tails):
         # Single cells fail the test by chance, and many mixed cells pass it, so judge them all.
-        doubtful, n = part & (tails["first_p_value"] < DOUBTFUL), part.sum()
-        if doubtful.sum() >= n / 4 and bdtrc(doubtful.sum() - 1, n, DOUBTFUL) < _REJECTED:
+        doubtful, n = part & (tails["first_p_value"] < _DOUBTFUL), part.sum()
+        if doubtful.sum() >= n / 4 and bdtrc(doubtful.sum() - 1, n, _DOUBTFUL) < _REJECTED:
             poor |= doubtful
         poor |= part & (tails["p_value"] < _REJECTED / n)
     if (poor & ~absurd).any():
-        higher = 1 - np.median(3 * MIN_EXCESSES / tails["valid"][poor])
+        higher = 1 - np.median(3 * fewest / tails["valid"][poor])
         warn(
             f"a generalised Pareto tail fits poorly in {cells.some(poor)} as when a rare "
             "kind of storm is mixed with a common one. High levels may be too low; compare with a "
@@ -110,7 +113,7 @@ def _warn_about_fit(cells: Cells, tails: CellTails) -> None:
 
 
 def _warn_about_trend(cells: Cells, tails: CellTails) -> None:
-    counts, steps = tails["block_counts"], tails["block_steps"]
+    counts, steps = tails["batch_counts"], tails["batch_steps"]
     each = assumptions.trend(counts, steps)
     for part in _by_variable(cells, tails):
         whole = assumptions.trend(counts[part].sum(axis=0), steps[part].sum(axis=0))
@@ -149,9 +152,9 @@ def warn_about_persistence(cells: Cells, tails: CellTails, consequence: str) -> 
             return
 
 
-def warn_about_numbers(periods: Sequence[Any], clock: Clock) -> None:
+def warn_about_numbers(numbers: Sequence[float], clock: Clock) -> None:
     """Warn if periods that count time steps were probably meant as years."""
-    numbers, year = [period for period in periods if counts_steps(period)], clock.steps_per_year
+    year = clock.steps_per_year
     if not numbers or not year or year < 1.5 or abs(min(numbers) / year % 1 - 0.5) > 0.499:
         return
     if min(numbers) <= np.clip(0.9 * year, 100, 1000):
