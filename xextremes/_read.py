@@ -20,7 +20,7 @@ from xextremes._record.options import Options
 from xextremes._record.record import COMPOUND, DETRENDED_TO, LEFT_OUT, Record
 from xextremes._record.variables import classify_variables
 from xextremes._record.weights import resolve_weights
-from xextremes._results.storable import warn_of_illegal_names
+from xextremes._results.format import warn_of_illegal_names
 from xextremes._time.axes import time_dimensions
 from xextremes._time.spans import episode_members, warn_of_other_tail
 

@@ -17,9 +17,8 @@ from xextremes._clustering.search.general import Points
 from xextremes._common.arguments import Data, plain, shown
 from xextremes._common.arrays import Doubles, Integers, divide
 from xextremes._grid.cells import cells_of
-from xextremes._results.checks import require_clusters
-from xextremes._results.labels import renamed
-from xextremes._results.storable import storable
+from xextremes._results.checks import renamed, require_clusters
+from xextremes._results.format import storable
 
 
 def best_pairs(similarity: Doubles) -> tuple[Integers, Integers]:

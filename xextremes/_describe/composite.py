@@ -44,7 +44,7 @@ from xextremes._grid.cells import restore_fields, split_fields
 from xextremes._read import as_dataset, read_input
 from xextremes._record.record import Record
 from xextremes._results.checks import membership, require_clusters
-from xextremes._results.storable import warn_of_illegal_names
+from xextremes._results.format import warn_of_illegal_names
 from xextremes._time.clock import Clock
 from xextremes._time.matching import ABSENT
 from xextremes._time.periods import year_length

@@ -1,3 +1,0 @@
-"""Moved to `checks`."""
-
-from xextremes._results.checks import positions, renamed  # noqa: F401
