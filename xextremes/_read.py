@@ -9,20 +9,22 @@ import numpy as np
 import xarray as xr
 
 from xextremes import _results
-from xextremes._checks.first_pass import ValueChecks
+from xextremes._checks.first_pass import ValueChecks, check_covariate
 from xextremes._common.arguments import Data, by_variable
+from xextremes._common.arrays import Doubles
 from xextremes._common.attributes import attribute, referenced
 from xextremes._common.report import DataWarning, warn
 from xextremes._grid.cells import Cells
 from xextremes._record import layouts
+from xextremes._record.covariate import Covariate, parse_covariate
 from xextremes._record.layouts import clean, ragged_layout, with_numbers, with_plain_arrays
 from xextremes._record.options import Options
 from xextremes._record.record import COMPOUND, DETRENDED_TO, LEFT_OUT, Record
 from xextremes._record.variables import classify_variables
 from xextremes._record.weights import resolve_weights
 from xextremes._results.format import warn_of_illegal_names
-from xextremes._time.axes import time_dimensions
-from xextremes._time.spans import episode_members, warn_of_other_tail
+from xextremes._time.axes import episode_members, time_dimensions, warn_of_other_tail
+from xextremes._time.clock import Clock
 
 
 def read(data: Data, options: Options) -> Record:
@@ -254,6 +256,22 @@ def read_reference(reference: Data, record: Record) -> Record:
             DataWarning,
         )
     return result
+
+
+def read_covariate(covariate: object, periods: Doubles, source: str, clock: Clock) -> Covariate:
+    """Read and check a covariate, which will be averaged over ``periods`` (2, n) in decimal years.
+
+    An array without times has a value for each of these, for each step or for each calendar year.
+    The periods come from the argument ``source``.
+    """
+    choices = [periods]
+    if clock.dates is not None and not isinstance(covariate, str):
+        years = np.unique(clock.months // 12).astype(float)
+        choices += [clock.intervals, np.array([years, years + 1])]
+    series = parse_covariate(covariate, choices, source)
+    if not series.is_time:
+        check_covariate(series.name, series.values)
+    return series
 
 
 def _combined(record: Record) -> Record:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import stdtr
 
-from xextremes._common.arrays import Doubles, Flags, Integers
+from xextremes._common.arrays import Doubles, Flags, Integers, divide
 
 LOW_EXTREMAL_INDEX = 0.5  # Below this, time steps count the episodes more than twice.
 _CHANCE = 0.03  # the share of independent extremes that fall into the run of an earlier one
@@ -83,15 +83,36 @@ def trend(counts: NDArray, steps: NDArray) -> RateTrend:
     first = total(np.clip(1 / 3 - (ends - weights), 0, weights) * rates) / mean
     last = total(np.clip(ends - 2 / 3, 0, weights) * rates) / mean
 
-    x, y = np.arange(counts.shape[-1], dtype=float), np.sqrt(rates / mean)
-    x, y = x - total(weights * x), y - total(weights * y)
-    spread = np.maximum(total(weights * x**2), 1e-300)
-    slope, blocks = total(weights * x * y) / spread, total(steps > 0)
-    freedom = np.maximum(blocks - 2, 1)
+    line = fit_line(np.arange(counts.shape[-1]), np.sqrt(rates / mean), steps)
+    n_batches = np.count_nonzero(steps, axis=-1)
+    freedom = np.maximum(n_batches - 2, 1)
     # The scatter is at least that of Poisson counts, whose square roots have the variance 1/4.
-    scatter = total(weights * (y - slope * x) ** 2) / freedom
-    scatter = np.maximum(scatter, 0.25 / np.maximum(total(counts), 1))
-    p_value = 2 * stdtr(freedom, -np.abs(slope) * np.sqrt(spread / scatter))
-    return RateTrend(
-        first[..., 0], last[..., 0], np.where(blocks < _MIN_BLOCKS, 1, p_value)[..., 0]
-    )
+    scatter = np.maximum(line.scatter / freedom, 0.25 / np.maximum(counts.sum(axis=-1), 1))
+    p_value = 2 * stdtr(freedom, -np.abs(line.slope) * np.sqrt(line.spread / scatter))
+    return RateTrend(first[..., 0], last[..., 0], np.where(n_batches < _MIN_BLOCKS, 1, p_value))
+
+
+class Line(NamedTuple):
+    """A straight line through the mean ``x`` and ``y``, and the two mean squares about it.
+
+    ``spread`` is that of x, and ``scatter`` that of the residuals.
+    """
+
+    x: Doubles
+    y: Doubles
+    slope: Doubles
+    spread: Doubles
+    scatter: Doubles
+
+
+def fit_line(x: NDArray, y: NDArray, weights: NDArray) -> Line:
+    """Fit y to x by weighted least squares. Values of weight 0 must be finite too."""
+    weights = divide(weights, weights.sum(axis=-1, keepdims=True), 0)
+
+    def mean(values: NDArray) -> Doubles:
+        return (weights * values).sum(axis=-1)
+
+    dx, dy = x - mean(x)[..., None], y - mean(y)[..., None]
+    spread = mean(dx**2)
+    slope = divide(mean(dx * dy), spread, 0)
+    return Line(mean(x), mean(y), slope, spread, mean((dy - slope[..., None] * dx) ** 2))

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from xextremes._checks import assumptions
 from xextremes._common.arrays import Doubles, Flags, Integers
@@ -105,7 +105,7 @@ def _warn_about_threshold(n_kept: int, n_steps: int, options: Options) -> None:
         )
 
 
-def swallowed(runs: Mapping[Any, Any], n_steps: int) -> bool:
+def swallowed(runs: Mapping[str, Integers] | xr.Dataset, n_steps: int) -> bool:
     """Return whether long runs span most of the record, so that more extremes give fewer events."""
     if not runs or runs["run_length"].sum() <= 2 * len(runs["run_length"]):
         return False

@@ -1,8 +1,12 @@
-"""Gather what the checks of the data need, during the first pass over the blocks of cells."""
+"""The checks of the data: gather their evidence in the first pass, and turn it into warnings.
+
+`ValueChecks` is the hook that joins that pass, and `CHECKS` is the table of the checks.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,12 +16,26 @@ from numpy.typing import NDArray
 
 from xextremes._blocks import engine, staging
 from xextremes._blocks.engine import Array, Delayed
-from xextremes._checks.findings import Findings, report, steps_of
-from xextremes._checks.values import StepSample, Survey, notable_columns, survey, symptoms
-from xextremes._common.arrays import StepTable, evenly
+from xextremes._checks.values import (
+    MAX_TINY,
+    TINY,
+    StepSample,
+    Survey,
+    notable_columns,
+    survey,
+    symptoms,
+)
+from xextremes._common.arguments import by_variable
+from xextremes._common.arrays import Doubles, StepTable, evenly
+from xextremes._common.report import DataWarning, ExtremesWarning, warn
+from xextremes._common.threads import cached_property
 from xextremes._record.blocks import RecordBlocks
 from xextremes._record.missing import decoded_default_fill, validity
+from xextremes._record.options import Options
 from xextremes._record.record import Record
+from xextremes._time import periods
+from xextremes._time.axes import has_lost_bounds, seems_stamped_at_end, step_times, time_dim
+from xextremes._time.clock import Clock
 
 _SAMPLE_CELLS = 256  # of each block of a grid
 
@@ -99,7 +117,19 @@ def check_steps(record: Record, values: Mapping[str, NDArray]) -> None:
     for name, array in values.items():
         table, fill = StepTable(array[..., None]), decoded_default_fill(record.data.variables[name])
         surveys[name] = survey(table, _ends(table), 1, True, fill)
-    report(Findings(record, "data", surveys))
+    report(Findings(record, "data", surveys, {}))
+
+
+def check_covariate(name: str, values: Doubles) -> None:
+    """Refuse infinite values, and warn of codes. One is enough to erase a slope."""
+    if infinite := np.count_nonzero(np.isinf(values)):
+        raise ValueError(
+            f"the covariate {name!r} is infinite at {infinite:,} of its times; mask them with "
+            "covariate.where(np.isfinite(covariate))"
+        )
+    table = StepTable(values[:, None])
+    for code, count in survey(table, _ends(table), 1).codes(least=1):
+        warn(_code_message(code, {name: count}, "covariate"), DataWarning)
 
 
 def _ends(table: StepTable) -> NDArray:
@@ -116,7 +146,7 @@ def _survey_block(
     *,
     name: str,
     sign: int,
-    fills: Mapping[str, object],
+    fills: Mapping[str, np.generic | None],
     described: Collection[str],
     steps: Sequence[StepSample],
 ) -> _Totals:
@@ -147,3 +177,227 @@ def _survey_block(
                 for i in np.flatnonzero(np.atleast_2d(counts).any(axis=0)):
                     totals.symptoms[what, symptom, str(columns[cells[i]])] = counts[..., i]
     return totals
+
+
+# The shares of steps tied at the most extreme value that keep Y below 4, and below 2.
+_TIED, _MOSTLY_TIED = 0.25, 0.5
+_MIN_REPEATED = 0.01  # share of the steps
+
+
+def steps_of(record: Record) -> StepSample:
+    """Describe the time steps for the search for symptoms."""
+    n, clock = record.n_steps, record.readable_clock
+    hours, year = np.zeros(n, np.int64), max(100, n / 20)  # Without dates, a long stretch will do.
+    if clock is None:
+        return StepSample.of(np.arange(n), year, hours, hours[:0])
+    if clock.dates is not None and clock.seconds is not None:
+        hours = (clock.seconds % periods.DAY // 3600).astype(np.int64)
+    return StepSample.of(clock.order, clock.steps_per_year or year, hours, clock.repeats)
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What is known about one data set, which messages call ``what``.
+
+    ``symptoms`` counts the cells by symptom and variable, and is empty if only some steps were
+    read. ``ranking`` holds the options if these are the values that give the ranks.
+    """
+
+    record: Record
+    what: str
+    surveys: Mapping[str, Survey]
+    symptoms: Mapping[tuple[str, str], NDArray]
+    ranking: Options | None = None
+
+    @cached_property
+    def codes(self) -> dict[str, list[tuple[np.generic, int]]]:
+        """The undeclared missing-value codes of each surveyed variable, with their counts."""
+        variables = self.record.data.variables
+        return {n: s.codes(decoded_default_fill(variables[n])) for n, s in self.surveys.items()}
+
+    @property
+    def clock(self) -> Clock | None:
+        return self.record.readable_clock if self.symptoms else None
+
+    @property
+    def dim(self) -> str:
+        return str(time_dim(self.record.data, self.record.dims))
+
+    @property
+    def time(self) -> str:
+        return str(step_times(self.record.data, self.record.dims) or self.dim)
+
+    def showing(self, symptom: str, share: float) -> list[str]:
+        """Return the variables in which at least this share of the cells shows a symptom."""
+        count = self.symptoms.get
+        return [
+            name
+            for name in self.record.names
+            if count((symptom, name), 0) >= share * max(1, count(("cells", name), 0))
+        ]
+
+    def date(self, step: int) -> str:
+        """Describe the time of a step."""
+        dates = self.record.clock.dates
+        if dates is None:
+            return f"step {step}"
+        return str(dates[step])[:16].replace("T", " ").removesuffix(" 00:00")
+
+
+def _listed(names: Sequence[str]) -> str:
+    more = f" and {len(names) - 5} more" * (len(names) > 5)
+    return ", ".join(map(repr, names[:5])) + more
+
+
+def _fill_codes(found: Findings) -> Iterator[str]:
+    holders: dict[np.generic, dict[str, int]] = defaultdict(dict)
+    for name, codes in found.codes.items():
+        for code, count in codes:
+            holders[np.float64(str(code))][name] = count
+    return (_code_message(code, counts, found.what) for code, counts in holders.items())
+
+
+def _code_message(code: np.generic, counts: Mapping[str, int], what: str) -> str:
+    text, total = str(code).removesuffix(".0"), sum(counts.values())
+    return (
+        f"the value {text} occurs {'once' if total == 1 else f'{total:,} times'} in "
+        f"{_listed(list(counts))} of the {what}, far from all others, and is used as it is; if it "
+        f"is a code for a missing value, mask it with {what}.where({what} != {text})"
+    )
+
+
+def _values_out_of_range(found: Findings) -> Iterator[str]:
+    what = found.what
+    for name, summary in found.surveys.items():
+        rule, values = validity(found.record.data.variables[name]), summary.values
+        if not found.codes[name] and rule.has_range and rule.outside(values).any():
+            yield (
+                f"{name!r} runs from {values[0]:g} to {values[-1]:g} in the {what}, but "
+                f"its valid_range (or valid_min, valid_max) allows {rule.low:g} to {rule.high:g}. "
+                "The range may be in other units, so it was not applied; mask the values with "
+                f"{what}.where(({what} >= {rule.low:g}) & ({what} <= {rule.high:g})), or delete "
+                "the attribute"
+            )
+
+
+def _ties(found: Findings) -> Iterator[str]:
+    if (options := found.ranking) is None:
+        return
+    tails = by_variable("tail", options.tail, found.record.names)
+    for tail, end in [("lower", "lowest"), ("upper", "highest")]:
+        # With groupby, the ties may all lie in one season, and the others can still be extreme.
+        names = [
+            name
+            for name, summary in found.surveys.items()
+            if tails[name] == tail
+            and summary.is_tied(_MOSTLY_TIED if summary.is_discrete or options.groupby else _TIED)
+        ]
+        if names:
+            yield (
+                f"{_listed(names)} cannot be extreme in the {tail} tail, and so has almost no "
+                f"effect: in most cells a quarter or more of the steps tie at the {end} value, as "
+                "dry days are. Sum over several steps first, as in "
+                f"data.rolling({{{found.record.dims[-1]!r}: 30}}).sum(), or use the other tail"
+            )
+
+
+def _drizzle(found: Findings) -> Iterator[str]:
+    if found.ranking is not None and (names := found.showing("drizzle", 0.1)):
+        top = found.surveys[names[0]].values[-1] if names[0] in found.surveys else None
+        limit = f"{TINY:g} * data.max()" if top is None else f"{min(MAX_TINY, TINY * top):.1g}"
+        yield (
+            f"many steps of {_listed(names)} in the {found.what} are nearly zero but not equal, so "
+            "tiny differences decide which of them are extreme; if they are drizzle or rounding "
+            f"noise, set them to zero, as in data.where(~(abs(data) < {limit}), 0)"
+        )
+
+
+def _running_totals(found: Findings) -> Iterator[str]:
+    if names := found.showing("running total", 0.25):
+        yield (
+            f"{_listed(names)} in the {found.what} hardly ever falls, as in a running total, so "
+            "its largest values are just the latest; if it is accumulated, take the amount of each "
+            f"step with data.diff({found.dim!r}), and mask the steps at which it starts again"
+        )
+
+
+def _outages(found: Findings) -> Iterator[str]:
+    if names := found.showing("outage", 0.02):
+        yield (
+            f"some cells of {_listed(names)} in the {found.what} are exactly zero for a long "
+            "stretch, unlike in the rest of the record. If this is an outage, mask it: a sum makes "
+            "zeros of missing values unless it is called as sum(min_count=1)"
+        )
+
+
+def _changing_interval(found: Findings) -> Iterator[str]:
+    clock = found.clock
+    # Steps with a start and an end are episodes, which have no sampling interval.
+    if clock is None or clock.seconds is None or {"start", "end"} <= set(found.record.data.coords):
+        return
+    if len(stretches := periods.sampling_intervals(clock.seconds)) > 1:
+        first, second = (periods.in_words(stretch.interval) for stretch in stretches[:2])
+        change = found.date(int(np.argmax(clock.seconds == stretches[1].start)))
+        longest = periods.as_frequency(max(stretch.interval for stretch in stretches))
+        yield (
+            f"the sampling interval of the {found.what} changes from {first} to {second} at "
+            f"{change}, so the period with more steps has more extremes; remove any overlap of "
+            f"two records, or use one interval, as in data.resample({found.time}={longest!r})"
+            ".first() for readings, or .mean() for means"
+        )
+
+
+def _repeated_times(found: Findings) -> Iterator[str]:
+    if (clock := found.clock) is None or len(at := clock.repeats) < _MIN_REPEATED * len(
+        clock.ticks
+    ):
+        return
+    if found.showing("copies", 0.5) or periods.has_repeated_stretch(clock.ticks):
+        steps = clock.order[at]
+        first, last = (found.date(steps[f(clock.ticks[steps])]) for f in (np.argmin, np.argmax))
+        yield (
+            f"{len(at):,} steps of the {found.what} repeat the time of another, from {first} to "
+            f"{last}, so this overlap counts twice; remove it with data.drop_duplicates"
+            f"({found.dim!r}), or give ensemble members a dimension of their own"
+        )
+
+
+def _different_hours(found: Findings) -> Iterator[str]:
+    by_hour = sum(count for (symptom, _), count in found.symptoms.items() if symptom == "hours")
+    if np.count_nonzero(by_hour) > 1:
+        yield (
+            f"the daily series in the {found.what} are stamped at different hours, so they never "
+            f"have a value at the same step; match them by day with data.resample({found.time}="
+            '"D").mean()'
+        )
+
+
+def _lost_bounds(found: Findings) -> Iterator[str]:
+    clock, time = found.clock, found.record.data.variables.get(found.time)
+    if clock and time is not None and has_lost_bounds(time) and seems_stamped_at_end(clock.dates):
+        yield (
+            f"the months of the {found.what} run from a 1 February to a 1 January, so they seem to "
+            "be stamped at their end, and December would count as January; pass the Dataset with "
+            "its time bounds, or open the files with xextremes.open_files"
+        )
+
+
+CHECKS: dict[Callable[[Findings], Iterator[str]], type[ExtremesWarning]] = {
+    _fill_codes: DataWarning,
+    _values_out_of_range: DataWarning,
+    _ties: DataWarning,
+    _drizzle: DataWarning,
+    _running_totals: DataWarning,
+    _outages: DataWarning,
+    _changing_interval: DataWarning,
+    _repeated_times: DataWarning,
+    _different_hours: DataWarning,
+    _lost_bounds: DataWarning,
+}
+
+
+def report(found: Findings) -> None:
+    """Run every check, and issue its warnings."""
+    for check, category in CHECKS.items():
+        for message in check(found):
+            warn(message, category)

@@ -1,10 +1,13 @@
-"""Detect undeclared missing-value codes (such as -9999) and ties, one block of cells at a time."""
+"""Survey one block of cells for the checks of the data, on plain arrays.
+
+A `Survey` finds ties and undeclared missing-value codes, such as -9999. The `symptoms` are those
+of faults in single cells, such as outages that were filled with zeros.
+"""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,8 +45,8 @@ class Survey:
         counts = np.bincount(place, np.r_[self.counts, other.counts], len(values)).astype(np.int64)
         return Survey(_both_ends(values), _both_ends(counts), self.ties + other.ties)
 
-    def codes(self, fill: Any = None) -> list[tuple[np.generic, int]]:
-        """Return the values that are repeated and far from all others, with their counts."""
+    def codes(self, fill: np.generic | None = None, least: int = 2) -> list[tuple[np.generic, int]]:
+        """Return the values that are far from all others and occur ``least`` times, with counts."""
         return [
             (values[i], int(counts[i]))
             for values, counts in [
@@ -51,7 +54,7 @@ class Survey:
                 (self.values[::-1], self.counts[::-1]),
             ]
             for i in range(_count_leading_codes(values, counts, fill))
-            if counts[i] > 1
+            if counts[i] >= least
         ]
 
     def is_tied(self, share: float) -> bool:
@@ -68,7 +71,7 @@ def _both_ends(values: NDArray) -> NDArray:
     return np.r_[values[:_N_EXTREMES], values[_N_EXTREMES:][-_N_EXTREMES:]]
 
 
-def _count_leading_codes(values: NDArray, counts: Integers, fill: Any) -> int:
+def _count_leading_codes(values: NDArray, counts: Integers, fill: np.generic | None) -> int:
     """Return how many values at the start of these sorted values are codes."""
     numbers = values.astype(float).tolist()
     is_common = looks_like_code(values[:3], fill).tolist()
@@ -91,7 +94,11 @@ def _is_far(values: NDArray) -> bool:
 
 
 def survey(
-    table: StepTable, ends: NDArray, sign: float, used: Flags | bool = True, fill: Any = None
+    table: StepTable,
+    ends: NDArray,
+    sign: float,
+    used: Flags | bool = True,
+    fill: np.generic | None = None,
 ) -> Survey:
     """Survey the used cells of a table, given the minimum and maximum of each cell as ``ends``.
 

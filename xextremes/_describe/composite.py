@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from xextremes import _results
 from xextremes._blocks import engine, staging
@@ -45,13 +46,9 @@ from xextremes._read import as_dataset, read_input
 from xextremes._record.record import Record
 from xextremes._results.checks import membership, require_clusters
 from xextremes._results.format import warn_of_illegal_names
+from xextremes._time.blocks import places_in_years
 from xextremes._time.clock import Clock
 from xextremes._time.matching import ABSENT
-from xextremes._time.periods import year_length
-
-_DAY = 86400
-_SEASON_DAYS = 10  # the test shifts events by at most this many days within the year
-_UNDATED_YEARS = 20  # a record without dates is divided into this many parts, used as years
 
 Lag = int | Duration
 
@@ -72,7 +69,7 @@ class _Lagged:
     steps: Mapping[Hashable, Integers]
     cluster_events: list[Integers]
     weights: Doubles
-    sizes: dict[str, Any]
+    sizes: Mapping[str, NDArray]
 
 
 def composite(
@@ -98,7 +95,7 @@ def composite(
 
     # The clusters of all lags are concatenated along ``cluster``, and are separated at the end.
     grids = {name: _means(record, name, lagged, anomaly) for name in record.names}
-    attrs: dict[str, Any] = {
+    attrs: dict[str, object] = {
         "lag": json.dumps([*map(as_attribute, lags)]) if several else as_attribute(*lags),
         "anomaly": int(bool(anomaly)),
         "anomaly_groupby": anomaly if isinstance(anomaly, str) else "none",
@@ -111,7 +108,9 @@ def composite(
         _results.check_free([*record.data.dims], ["lag"])
         sizes = {"lag": len(lags), "cluster": fit.sizes["cluster"]}
         grids = {name: _by_lag(grid, sizes) for name, grid in grids.items()}
-        entries |= {key: [at_lag.sizes[key] for at_lag in lagged] for key in lagged[0].sizes}
+        entries |= {
+            key: np.array([at_lag.sizes[key] for at_lag in lagged]) for key in lagged[0].sizes
+        }
         entries["lag"] = pd.Index(list(lags)).to_numpy()
     return _results.build("composite", grids, entries, record.cell_coords(), fit.attrs | attrs)
 
@@ -124,7 +123,7 @@ def checked_test(test: bool, fdr: float, seed: int, progress: bool) -> Composite
     return checked if test else None
 
 
-def _lags(requested: Any) -> dict[int | pd.Timedelta, Lag]:
+def _lags(requested: object) -> dict[int | pd.Timedelta, Lag]:
     """Map each parsed lag to the form in which the user gave it."""
     as_given = listed("lag", requested)
     lags = [steps_or_duration("each of lag", lag) for lag in as_given]
@@ -236,59 +235,20 @@ def _discoveries(p: xr.Variable, rate: float) -> xr.Variable:
 
 
 def ring_of(clock: Clock) -> Ring:
-    """Return the position of each time step in an array (member, year, time of year)."""
-    if clock.spans and clock.dates is not None:
-        at, per_year, day, max_shift = _spacing_of_episodes(clock)
-    elif clock.dates is None or clock.seconds is None:
-        at = clock.ticks.astype(np.int64)
-        per_year = float(at.max() // _UNDATED_YEARS + 1)
-        day, max_shift = 1, int(per_year // 2)
-    else:
-        at, per_year, day, max_shift = _spacing(
-            clock.seconds, clock.ticks, year_length(clock.dates)
-        )
-    starts = day * np.rint(np.arange(at.max() / per_year + 2) * per_year / day).astype(np.int64)
-    year = np.searchsorted(starts, at, side="right") - 1
-    member, slot = np.unique(clock.members, return_inverse=True)[1], at - starts[year]
-    shape = (int(member.max()) + 1, int(year.max()) + 1, int(np.diff(starts).max()))
-    place = np.ravel_multi_index((member, year, slot), shape)
+    """Arrange the time steps by year, if the test can move events among them."""
+    place, shape, day, max_shift = places_in_years(clock)
+    slot = place % shape[2]
     if len(np.unique(place)) < len(place):
         raise ValueError(
             "test=True needs evenly spaced time steps, but these are irregular or repeat a time; "
             "drop the time coordinate to use the positions of the steps"
         )
-    if np.median(np.bincount(slot[np.unique(at, return_index=True)[1]])[slot]) < 2:
+    if np.median(np.bincount(slot[np.unique(clock.ticks, return_index=True)[1]])[slot]) < 2:
         raise ValueError(
             "test=True compares events with the same season of other years, so it needs two "
             "years of data; if the data have no seasonal cycle, drop the time coordinate"
         )
     return Ring(place, shape, day, max_shift)
-
-
-def _spacing(seconds: Doubles, ticks: Doubles, year: float) -> tuple[Integers, float, int, int]:
-    """Return the times in steps, the steps per year and per day, and the largest shift in days.
-
-    A step that is longer than a day is counted as one day.
-    """
-    step = np.ptp(seconds) / np.ptp(ticks) if np.ptp(ticks) else _DAY
-    at = np.rint((seconds - seconds.min()) / step).astype(np.int64)
-    # A year has a whole number of monthly or longer steps.
-    per_year = year / step if year / step > 13 else max(1, round(year / step))
-    day = max(1, round(_DAY / step))
-    return at, per_year, day, int(_SEASON_DAYS * _DAY / (day * step) + 0.01)
-
-
-def _spacing_of_episodes(clock: Clock) -> tuple[Integers, float, int, int]:
-    """As `_spacing`, but count the episodes anew in each year, so that they keep their season."""
-    assert clock.spans is not None
-    assert clock.seconds is not None
-    year, elapsed = np.divmod(clock.seconds - clock.seconds.min(), year_length(clock.dates))
-    table = pd.DataFrame({"tick": clock.ticks, "place": elapsed // clock.spans.mean_duration})
-    first = table.groupby([clock.members, year]).transform("min")
-    slot = (table["tick"] - first["tick"] + first["place"]).to_numpy()
-    per_year = slot.max() + 1
-    max_shift = round(_SEASON_DAYS * _DAY / clock.spans.mean_duration)
-    return (year * per_year + slot).astype(np.int64), per_year, 1, max_shift
 
 
 def _by_lag(grid: xr.Variable, sizes: Mapping[str, int]) -> xr.Variable:

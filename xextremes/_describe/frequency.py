@@ -7,19 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from xextremes import _results
 from xextremes._common.arguments import Data, confidence_level
 from xextremes._common.arrays import Flags, Integers
-from xextremes._common.attributes import attribute
 from xextremes._common.report import AssumptionWarning, DataWarning, UsageWarning, warn
 from xextremes._describe.locate import Located, find_record
 from xextremes._describe.trend import MIN_YEARS, MonthlyCounts, Trend
+from xextremes._read import read_covariate
 from xextremes._results.checks import require_clusters
-from xextremes._time.dates import as_dates
-from xextremes._time.matching import match_periods
-from xextremes._time.periods import count_years
+from xextremes._time.clock import Clock
+from xextremes._time.periods import count_years, period_limits
 
 _MIN_COVERAGE_RATIO = 0.9  # cells with data in the worst year, divided by those in the best year
 # Events were removed by date if this many years have none, and that is this unlikely by chance.
@@ -28,11 +27,12 @@ _OVERALL = ("trend_overall", "trend_overall_lower", "trend_overall_upper", "p_va
 
 
 def frequency(
-    result: Data, data: Data, freq: str, covariate: ArrayLike | None, level: float, progress: bool
+    result: Data, data: Data, freq: str, covariate: object, level: float, progress: bool
 ) -> xr.Dataset:
     """Count the events per period, and regress each cluster's rate on time or on a covariate."""
     fit = require_clusters(result, "frequency", "label")
     level = confidence_level(level)
+    covariate = None if isinstance(covariate, str) and covariate == "time" else covariate
     located = find_record(fit, data, "frequency")
     # The number of episodes depends on the weather, so rates are per original step.
     clock, step = located.clock.observed
@@ -57,10 +57,10 @@ def frequency(
     time = xr.Variable("time", starts, {"standard_name": "time"})
     entries: dict[str, Any] = {"time": time, "n_steps": by_period(exposure).astype(np.int64)}
     if covariate is not None:
-        entries["covariate"] = _covariate(covariate, starts, freq, entries["n_steps"] > 0)
+        entries["covariate"] = _covariate(covariate, clock, freq, by_period(exposure) > 0)
         x = entries["covariate"].values[period]
 
-    def describe(clusters: Any) -> tuple[Any, ...]:
+    def describe(clusters: NDArray) -> tuple:
         event_rows = row_of_step[events[np.isin(fit["label"].values, clusters)]]
         count = np.bincount(event_rows, minlength=len(keys))[sampled]
         counts = MonthlyCounts(count.astype(float), exposure.astype(float), x, month)
@@ -151,52 +151,22 @@ def _warn_of_poor_coverage(cells: Integers, month: Integers) -> None:
         )
 
 
-def _covariate(covariate: Any, starts: NDArray, freq: str, needed: Flags) -> xr.Variable:
+def _covariate(covariate: object, clock: Clock, freq: str, needed: Flags) -> xr.Variable:
     """Return the mean of the covariate in each period."""
-    if isinstance(covariate, pd.Series):
-        covariate = xr.DataArray(
-            covariate.to_numpy(), {"time": covariate.index.to_numpy()}, name=covariate.name
-        )
-    array = covariate if isinstance(covariate, xr.DataArray) else None
-    if isinstance(covariate, str | xr.Dataset) or np.ndim(covariate) != 1:
-        raise ValueError(
-            "covariate must be one series: a DataArray along time or year, or a value for each "
-            "period; select a variable, and average over its other dimensions"
-        )
-    values, period = np.asarray(covariate, float), np.arange(len(starts))
-    if array is not None and array.dims[0] in array.coords:
-        period = _periods_of(array[array.dims[0]], starts, freq)
-    elif len(values) != len(starts):
-        raise ValueError(
-            f"covariate has {len(values)} values and no dates, but freq={freq!r} gives "
-            f"{len(starts)} periods; give one for each, or a DataArray with dates"
-        )
-    finite = pd.Series(np.where(np.isfinite(values), values, np.nan))
-    means = finite.groupby(period).mean().reindex(range(len(starts))).to_numpy()
+    assert clock.dates is not None
+    starts, ends = period_limits(clock.dates, freq)
+    series = read_covariate(covariate, np.array([starts, ends]), f"freq={freq!r}", clock)
+    if series.by_year and np.allclose(ends - starts, 1):  # A winter takes its January's year.
+        starts = np.floor(starts + 0.51)
+        ends = starts + 1
+    means = series.partial_means(starts, ends)
     if (lacking := needed & np.isnan(means)).any():
+        first = str(clock.periods(freq)[1][lacking][0])[:10]
         raise ValueError(
             f"covariate has no value in {lacking.sum()} of the {needed.sum()} periods with data, "
-            f"such as the one from {str(starts[lacking][0])[:10]}; extend it, or give a longer freq"
+            f"such as the one from {first}; extend it, or give a longer freq"
         )
-    if np.ptp(means[needed]) <= 1e-12 * np.abs(means[needed]).max():
+    if np.ptp(means[needed]) <= 1e-9 * np.abs(means[needed]).max():
         raise ValueError("covariate is the same in every period; give one that varies in time")
-    if array is None:
-        return xr.Variable("time", means)
-    attrs = {"long_name": attribute(array, "long_name") or array.name}
-    attrs["units"] = attribute(array, "units")
-    return xr.Variable("time", means, {key: str(text) for key, text in attrs.items() if text})
-
-
-def _periods_of(time: xr.DataArray, starts: NDArray, freq: str) -> Integers:
-    """Return the period of each time of the covariate; out of range if it is in none."""
-    # as_dates reads plain numbers as years only if the coordinate has such a name.
-    dates = as_dates(time)
-    dates = as_dates(time.rename("year")) if dates is None else dates
-    if dates is None or dates.isnull().any():
-        raise ValueError(
-            f"the covariate's coordinate {time.name!r} must hold dates or years, with no missing "
-            "values; otherwise pass its .values, one for each period"
-        )
-    if len(starts) < 2:
-        raise ValueError(f"freq={freq!r} gives one period, and a covariate needs several")
-    return match_periods(dates.values, starts, freq)
+    title = getattr(covariate, "attrs", {}).get("long_name", series.name)
+    return xr.Variable("time", means, series.attrs() | {"long_name": str(title)})

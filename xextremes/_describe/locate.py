@@ -25,6 +25,9 @@ from xextremes._record.layouts import is_lead, with_valid_time
 from xextremes._record.record import Record
 from xextremes._results.kinds import KINDS
 from xextremes._time.axes import (
+    PEAK_STEP,
+    episode_members,
+    episode_window,
     is_time,
     spanning_times,
     step_times,
@@ -41,7 +44,6 @@ from xextremes._time.matching import (
     match_times,
     warn_if_finer,
 )
-from xextremes._time.spans import PEAK_STEP, episode_members, episode_window
 
 Pairs = list[Pair]
 

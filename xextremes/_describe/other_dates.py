@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
+from scipy import ndimage, stats
 
 from xextremes._common.arrays import Doubles, Flags, Floats, Integers, divide, is_valid
 from xextremes._common.jit import kernel
@@ -216,6 +216,7 @@ def _add_moved_events(
 def discoveries(p: Doubles, rate: float) -> Flags:
     """Apply the Benjamini-Hochberg procedure to the valid p-values of each (row, *cells) map."""
     flat = p.reshape(len(p), -1)
-    ordered, tests = np.sort(flat), np.isfinite(flat).sum(axis=1, keepdims=True)
-    passes = ordered * tests <= rate * np.arange(1, flat.shape[1] + 1)
-    return (flat <= np.where(passes, ordered, -1).max(axis=1, keepdims=True)).reshape(p.shape)
+    found = np.isfinite(flat)
+    for flags, row in zip(found, flat, strict=True):
+        flags[flags.copy()] = stats.false_discovery_control(row[flags]) <= rate
+    return found.reshape(p.shape)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -75,7 +73,7 @@ def summary(data: Data) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index(fit["cluster"].values, name="cluster"))
 
 
-def _event_names(fit: xr.Dataset) -> list[Any]:
+def _event_names(fit: xr.Dataset) -> list[object]:
     """Return the time of each event, as text with the ensemble member if dimensions were pooled."""
     time = _results.event_time(fit)
     others = [fit[dim] for dim in _results.sample_dims(fit) if not is_time(dim, fit[dim])]

@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from scipy.special import betaincinv
 
 from xextremes import _results
-from xextremes._common.arguments import Data
+from xextremes._common.arguments import Climate, Data
 from xextremes._common.arrays import Doubles
 from xextremes._plot import canvas, layers, maps, risk
 from xextremes._risk.gev import answers
@@ -25,7 +25,9 @@ _MAX_CURVES = 12
 _MAX_POINTS = 2000
 
 
-def fit(data: Data, *, at: Any = None, against: Any = None, **keywords: Any) -> Figure:
+def fit(
+    data: Data, *, at: Climate | None = None, against: Climate | None = None, **keywords: Any
+) -> Figure:
     """Map the 10-year and 100-year levels, or draw curves if each variable is a single cell."""
     saved = read_fit(data, "this plot")
     if len(saved.sign) > min(len(saved.cells.names), _MAX_CURVES):
@@ -42,7 +44,7 @@ def fit(data: Data, *, at: Any = None, against: Any = None, **keywords: Any) -> 
 
 def _curves(
     saved: SavedFit,
-    climates: dict[str, tuple[float, Any]],
+    climates: dict[str, tuple[float, Climate | None]],
     *,
     ax: canvas.ManyAxes | None = None,
     figsize: canvas.Size | None = None,
@@ -98,7 +100,7 @@ def _positions(count: int) -> Doubles:
     return (np.arange(count) + 0.56) / (count + 0.12)
 
 
-def _climate_name(saved: SavedFit, x: float, given: Any) -> str:
+def _climate_name(saved: SavedFit, x: float, given: Climate | None) -> str:
     covariate = saved.result["covariate"]
     if isinstance(given, str):
         return f"Climate of {given}"

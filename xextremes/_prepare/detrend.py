@@ -11,16 +11,17 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xextremes._blocks import staging
-from xextremes._common.arguments import Data, by_variable, one_of
+from xextremes._common.arguments import Climate, Data, by_variable, one_of
 from xextremes._common.arrays import Doubles, Flags, Integers
 from xextremes._common.attributes import attribute
 from xextremes._common.report import DataWarning, UsageWarning, warn
 from xextremes._prepare.output import as_given, like
 from xextremes._prepare.slopes import MIN_YEARS, SlopeRule, Slopes, Years, adjusted
-from xextremes._read import as_dataset, read
-from xextremes._record.covariate import Covariate, read_covariate
+from xextremes._read import as_dataset, read, read_covariate
+from xextremes._record.covariate import Covariate
 from xextremes._record.options import DetrendKeywords, parse_options
 from xextremes._record.record import DETRENDED_TO, Record
+from xextremes._time.periods import year_start
 
 _GROUP = "xextremes_group"
 # The share of its usual number of values that a year needs. The number of episodes varies more.
@@ -28,18 +29,22 @@ _COMPLETE, _COMPLETE_EPISODES = 0.9, 0.6
 _FAR = 3  # lengths of the record by which a trend in time may be extended without a warning
 
 
-def detrend(data: Data, covariate: Any, model: Any, to: Any, keywords: Mapping[str, Any]) -> Data:
+def detrend(
+    data: Data, covariate: object, model: object, to: Climate | None, keywords: Mapping[str, Any]
+) -> Data:
     """Fit the slopes in one pass, and apply them lazily if the data are lazy."""
     options = parse_options(keywords, DetrendKeywords.__optional_keys__)
-    series = read_covariate(covariate)
     record = read(data, options)
     models = by_variable("model", model, record.names)
     scales = {n: one_of("model", m, ("shift", "scale")) == "scale" for n, m in models.items()}
     if (dates := record.clock.dates) is None:
         raise ValueError("detrend() needs dates; give the data a time coordinate of dates or years")
-    x, year = series.on(dates), record.clock.years()
+    year, months = record.clock.years(), record.clock.months
     assert year is not None
-    target = series.value("to", to, int(record.clock.months.max() // 12))
+    first = np.unique(months - (months - year_start(months)) % 12) / 12
+    series = read_covariate(covariate, np.array([first, first + 1]), "the record", record.clock)
+    x = series.on(dates)
+    target = series.value("to", to, int(months.max() // 12))
     if series.is_time:
         _warn_if_far(target, x)
     labels = record.group_labels(options.groupby) if options.groupby else np.zeros(len(x))
@@ -171,10 +176,10 @@ def _group_dim(groupby: str, record: Record) -> Hashable:
     return f"{name}_group" if name in {*record.data.variables, *record.data.dims} else name
 
 
-def _slope_attrs(name: str, old: xr.Variable, series: Covariate, scales: bool) -> dict[str, Any]:
+def _slope_attrs(name: str, old: xr.Variable, series: Covariate, scales: bool) -> dict[str, object]:
     what = f"the logarithm of the extremes of {name}" if scales else f"the extremes of {name}"
     unit = "year" if series.is_time else f"unit of {series.name}"
-    attrs = {"long_name": f"change in {what} per {unit}"}
+    attrs: dict[str, object] = {"long_name": f"change in {what} per {unit}"}
     units = "1" if scales else attribute(old, "units")
     if not (units and series.units):
         return attrs

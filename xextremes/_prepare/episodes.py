@@ -6,26 +6,40 @@ import json
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
+from scipy.ndimage import maximum_filter1d
 
 from xextremes._blocks import engine, staging
+from xextremes._blocks.engine import Array
 from xextremes._common.arguments import Data, Duration, by_variable, shown, steps_or_duration
-from xextremes._common.arrays import Doubles, Flags, Integers
-from xextremes._common.attributes import referenced
+from xextremes._common.arrays import Doubles, Flags, Integers, is_valid
 from xextremes._common.report import AssumptionWarning, warn
-from xextremes._prepare import cutting
 from xextremes._prepare.output import as_given, like
 from xextremes._ranks.block import exact_radii
 from xextremes._read import is_slope, read
 from xextremes._record.blocks import CellBlocks
 from xextremes._record.options import EpisodesKeywords, parse_options
 from xextremes._record.record import Record
-from xextremes._time import spans
-from xextremes._time.axes import LEVEL, step_times, time_dim
+from xextremes._time.axes import (
+    END,
+    LEVEL,
+    MEMBERS,
+    PEAK_STEP,
+    START,
+    STEP,
+    TAILS,
+    WINDOW,
+    bounds_names,
+    episode_window,
+    step_times,
+    time_dim,
+)
 from xextremes._time.dates import TIME_ZONE
 from xextremes._time.periods import in_words
 
@@ -51,15 +65,15 @@ def episodes(data: Data, window: int | Duration, keywords: Mapping[str, Any]) ->
             )
         # Rounding keeps ties that differ by the order of summation, so chunks have no effect.
         score = (sums.power / sums.weight).astype(np.float32)[order].astype(float)
-        starts, peaks = cutting.cut(score, after_break, reach)
+        starts, peaks = _cut(score, after_break, reach)
         values = _reduced(blocks, order, starts)
     _warn_about_window(score[peaks], after_break[starts], record.n_steps, window)
     steps = order[[peaks, starts, np.r_[starts[1:], len(order)] - 1],]
     in_time = record.clock.seconds is not None
     attrs = {
-        spans.WINDOW: in_words(reach * step) if in_time else f"{reach} steps",
-        spans.STEP: step,
-        spans.TAILS: json.dumps(by_variable("tail", options.tail, record.names)),
+        WINDOW: in_words(reach * step) if in_time else f"{reach} steps",
+        STEP: step,
+        TAILS: json.dumps(by_variable("tail", options.tail, record.names)),
     }
     result = _assembled(record, values, steps, attrs)
     slopes = {n: c.variable for n, c in data.coords.items() if is_slope(c.variable)}
@@ -73,9 +87,9 @@ def _time_name(record: Record) -> Hashable:
 
 def _timeline(record: Record) -> tuple[Integers, Flags, float]:
     """Return the steps in order, which of them follow a break, and the length of a time step."""
-    if spans.episode_window(record.data):
+    if episode_window(record.data):
         raise ValueError("these data are episodes already; use episodes() on the original data")
-    if taken := {spans.START, spans.END} & {*record.data.variables, *record.data.dims}:
+    if taken := {START, END} & {*record.data.variables, *record.data.dims}:
         raise ValueError(f"episodes() needs the name {min(taken)!r}; rename it in the data")
     clock = record.clock
     order = clock.order
@@ -105,11 +119,11 @@ def _in_steps(record: Record, length: int | pd.Timedelta, step: float, window: o
     return length
 
 
-def _reduced(blocks: CellBlocks, order: Integers, starts: Integers) -> dict[str, Any]:
+def _reduced(blocks: CellBlocks, order: Integers, starts: Integers) -> dict[str, Array]:
     """Return each variable's (episode, *cells) array, which is lazy if the data are."""
-    arrays: Any = [
+    lazy = [
         engine.each(
-            partial(cutting.most_extreme, sign=sign, order=order, starts=starts),
+            partial(_most_extreme, sign=sign, order=order, starts=starts),
             array,
             length=len(starts),
             dtype=array.dtype,
@@ -117,10 +131,10 @@ def _reduced(blocks: CellBlocks, order: Integers, starts: Integers) -> dict[str,
         for array, sign in zip(blocks.arrays, blocks.signs, strict=True)
     ]
     if blocks.engine.lazy:
-        held = replace(blocks, arrays=arrays).hold("Episodes")
+        held = replace(blocks, arrays=lazy).hold("Episodes")
         arrays = staging.deliver("Episodes", held.arrays, blocks.engine)
     else:
-        arrays = blocks.engine.compute("Episodes", arrays)
+        arrays = blocks.engine.compute("Episodes", lazy)
     parts = (field.unpack(array) for field, array in zip(blocks.fields, arrays, strict=True))
     return {name: values for part in parts for name, values in part.items()}
 
@@ -160,28 +174,28 @@ def _members(record: Record) -> list[str]:
 
 
 def _assembled(
-    record: Record, values: Mapping[str, Any], steps: Integers, attrs: dict[str, Any]
+    record: Record, values: Mapping[str, Array], steps: Integers, attrs: dict[str, object]
 ) -> xr.Dataset:
     """Build the data. The rows of ``steps`` are the peak, first and last step of each episode."""
     data, time = record.data, _time_name(record)
     dim = data[time].dims[0] if data[time].ndim == 1 else time
     if members := _members(record):
-        attrs = attrs | {spans.MEMBERS: json.dumps(members)}
+        attrs = attrs | {MEMBERS: json.dumps(members)}
     peak, first, last = map(record.event_coords, steps)
     if time not in data.coords:
-        peak[time].attrs = {"long_name": spans.PEAK_STEP}
+        peak[time].attrs = {"long_name": PEAK_STEP}
     elif time != dim:  # Otherwise the start or the end could be taken for the time.
         peak[time].attrs["standard_name"] = "time"
         peak = {name: c for name, c in peak.items() if name != dim or dim in data.coords}
     coords = {name: xr.Variable(dim, c.values, c.attrs) for name, c in peak.items()}
     scale = {k: v for k, v in peak[time].attrs.items() if k in ("units", "calendar", TIME_ZONE)}
     about = {"long_name": "first time step of the episode"} | scale | attrs
-    coords[spans.START] = xr.Variable(dim, first[time].values, about)
+    coords[START] = xr.Variable(dim, first[time].values, about)
     about = {"long_name": "last time step of the episode"} | scale
-    coords[spans.END] = xr.Variable(dim, last[time].values, about)
+    coords[END] = xr.Variable(dim, last[time].values, about)
 
     at_peaks = {d: xr.Variable(dim, at) for d, at in record.positions(steps[0]).items()}
-    bounds = {f"{time}_bnds", f"{time}_bounds", *referenced(data[time].variable, "bounds")}
+    bounds = bounds_names(data, time) if time in data.coords else []
     variables: dict[Hashable, xr.Variable] = {}
     for name, old in data.variables.items():
         target = coords if name in data.coords else variables
@@ -198,3 +212,58 @@ def _assembled(
     if record.clock.members.any():  # Sorted times can be selected with slices.
         result = result.isel({dim: np.argsort(record.clock.ticks[steps[0]], kind="stable")})
     return result
+
+
+def _cut(score: Doubles, after_break: Flags, window: int) -> tuple[Integers, Integers]:
+    """Return the first step and the peak of each episode. Steps without data have the score 0.
+
+    Such steps are a break if there are more than ``window`` in a row. They then form empty
+    episodes of the usual length, so that they do not change the number of episodes in a year.
+    """
+    empty = score == 0
+    run = np.cumsum(after_break | np.diff(empty, prepend=False))
+    empty &= np.bincount(run)[run] > window
+    edges = np.r_[np.flatnonzero(after_break | np.diff(empty, prepend=False)), len(score)]
+    stretches = list(pairwise(edges.tolist()))
+    starts = [a + _starts(score[a:b], window) for a, b in stretches if not empty[a]]
+    usual = np.count_nonzero(~empty) / sum(map(len, starts))
+    for a, b in stretches:
+        if empty[a]:
+            count = max(1, round((b - a) / usual))
+            starts.append(a + np.arange(count) * (b - a) // count)
+    first = np.sort(np.concatenate(starts))
+    return first, np.array([a + score[a:b].argmax() for a, b in pairwise([*first, len(score)])])
+
+
+def _starts(score: Doubles, window: int) -> Integers:
+    """Return the first steps of the episodes in a stretch without breaks."""
+    window = min(window, len(score))
+    around = maximum_filter1d(score, 2 * window + 1, mode="constant", cval=-1)
+    up_to = maximum_filter1d(score, window, mode="constant", cval=-1, origin=(window - 1) // 2)
+    # Of equal scores only the first is a peak, so a dry spell has none.
+    peaks = np.flatnonzero((score == around) & (score > np.r_[-1, up_to[:-1]]))
+    known, starts = np.where(score > 0, score, np.inf), [0]  # A missing step is not a low one.
+    for a, b in pairwise(peaks.tolist()):
+        lowest = np.flatnonzero(known[a + 1 : b] == known[a + 1 : b].min())
+        starts.append(a + 2 + lowest[(len(lowest) - 1) // 2])
+    return np.array(starts)
+
+
+def _most_extreme(block: NDArray, sign: float, order: Integers, starts: Integers) -> NDArray:
+    """Reduce a (step, *cells) block to episodes, which begin at ``starts`` among ``order``."""
+    more_extreme = np.fmax if sign > 0 else np.fmin
+    lengths = np.diff(starts, append=len(order))
+    longest_first = np.argsort(-lengths, kind="stable")
+    starts, lengths = starts[longest_first], lengths[longest_first]
+
+    def rows(offset: int) -> NDArray:
+        values = block[order[starts[lengths > offset] + offset]]
+        if values.dtype.kind == "f":
+            np.putmask(values, ~is_valid(values), np.nan)
+        return values
+
+    result = rows(0)
+    for offset in range(1, lengths[0]):  # This is several times faster than reduceat.
+        values = rows(offset)
+        more_extreme(result[: len(values)], values, out=result[: len(values)])
+    return result[np.argsort(longest_first)]

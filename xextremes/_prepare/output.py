@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import xarray as xr
 
+from xextremes._blocks.engine import Array
 from xextremes._common.arguments import Data
 from xextremes._record.record import Record
 
@@ -14,7 +14,7 @@ _RANGES = ("valid_range", "valid_min", "valid_max")
 _LINKS = ("grid_mapping", "cell_measures")  # Xarray may keep these attributes in the encoding.
 
 
-def like(old: xr.Variable, dims: Sequence[Hashable], values: Any, in_range: bool) -> xr.Variable:
+def like(old: xr.Variable, dims: Sequence[Hashable], values: Array, in_range: bool) -> xr.Variable:
     """Give new values the attributes of old ones, but not their packing, which may not fit them."""
     is_packed = {"scale_factor", "add_offset", "_Unsigned"} & set(old.encoding)
     stale = ("actual_range", *(_RANGES if is_packed or not in_range else ()))

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from xextremes._common.arrays import Doubles, Flags, Integers, is_valid
+from xextremes._checks.assumptions import fit_line
+from xextremes._common.arrays import Doubles, Flags, Integers, divide, is_valid
 
 MIN_YEARS = 5
 _TAIL = 0.2  # the share of each year's values whose mean describes the tail
@@ -109,12 +110,11 @@ def _logs(means: Doubles, used: Flags) -> Doubles:
 
 def _regress(y: Doubles, used: Flags, x: Doubles) -> tuple[Doubles, Doubles]:
     """Return each cell's least-squares slope and its variance, or NaN if it has too few years."""
-    n = used.sum(axis=1)
-    dx, dy = (used * (v - ((used * v).sum(axis=1) / np.maximum(n, 1))[:, None]) for v in (x, y))
-    spread = (dx**2).sum(axis=1)
-    spread[(n < MIN_YEARS) | (spread <= 1e-20 * (x**2).sum())] = np.nan
-    slope = (dx * dy).sum(axis=1) / spread
-    return slope, ((dy - slope[:, None] * dx) ** 2).sum(axis=1) / np.maximum(n - 2, 1) / spread
+    n, line = used.sum(axis=1), fit_line(x, y, used)
+    proper = (n >= MIN_YEARS) & (n * line.spread > 1e-20 * (x**2).sum())
+    return np.where(proper, line.slope, np.nan), divide(
+        line.scatter, proper * (n - 2) * line.spread
+    )
 
 
 def _shrunk(slope: Doubles, variance: Doubles) -> Doubles:

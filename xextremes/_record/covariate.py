@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,11 +18,20 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xextremes._common.arguments import shown
-from xextremes._common.arrays import Doubles
+from xextremes._common.arrays import Doubles, divide, is_valid
 from xextremes._common.attributes import attribute
-from xextremes._common.report import UsageWarning, warn
-from xextremes._time.axes import time_coordinate
-from xextremes._time.dates import as_dates, decimal_years, has_time_units
+from xextremes._common.report import DataWarning, UsageWarning, warn
+from xextremes._record.layouts import with_numbers, with_plain_arrays
+from xextremes._record.missing import mask_missing
+from xextremes._time.axes import (
+    bounds_names,
+    seems_stamped_at_end,
+    stated_intervals,
+    time_coordinate,
+    with_plain_labels,
+)
+from xextremes._time.dates import as_dates, decimal_years, has_time_units, holds_dates
+from xextremes._time.periods import is_mid_year, step_intervals
 
 _SECOND = 1 / (365.25 * 86400)  # in years; the tolerance for rounding error
 _DIM = "covariate_period"
@@ -32,13 +41,18 @@ _MIN_COVER = 0.9  # the share of a period that the series must cover to give its
 
 @dataclass(frozen=True)
 class Covariate:
-    """Time in years, or a series that has ``values[i]`` from ``starts[i]`` until ``ends[i]``."""
+    """Time in years, or a series that has ``values[i]`` from ``starts[i]`` until ``ends[i]``.
+
+    ``by_year`` says that the values were labelled with plain year numbers.
+    """
 
     name: str = "time"
     units: str = "year"
     starts: Doubles = field(default_factory=lambda: np.empty(0))
     ends: Doubles = field(default_factory=lambda: np.empty(0))
     values: Doubles = field(default_factory=lambda: np.empty(0))
+
+    by_year: bool = False
 
     @property
     def is_time(self) -> bool:
@@ -61,7 +75,14 @@ class Covariate:
         self._refuse_lacking(starts[covered < _MIN_COVER * (ends - starts)], needed_by)
         return self._integral(self.values, starts, ends) / covered
 
-    def value(self, argument: str, climate: Any, last_year: int) -> float:
+    def partial_means(self, starts: Doubles, ends: Doubles) -> Doubles:
+        """As `means`, but one value is enough for a period, and a period without any is NaN."""
+        covered = self._integral(np.ones(len(self.values)), starts, ends)
+        count = np.diff(np.searchsorted((self.starts + self.ends) / 2, [starts, ends]), axis=0)[0]
+        enough = (count > 0) | (covered >= _MIN_COVER * (ends - starts))
+        return divide(self._integral(self.values, starts, ends), covered * enough)
+
+    def value(self, argument: str, climate: object, last_year: int) -> float:
         """Read an argument such as ``to``: a value, a date, or None for ``last_year``."""
         if isinstance(climate, Real) and not isinstance(climate, bool) and math.isfinite(climate):
             self._warn_if_year(argument, float(climate))
@@ -74,6 +95,10 @@ class Covariate:
         needed_by = f"{argument}={shown(climate)}"
         return float(self.means(np.array([start]), np.array([end]), needed_by)[0])
 
+    def attrs(self) -> dict[str, str]:
+        """Return the attributes of a variable that holds values of the covariate."""
+        return {"long_name": self.name} | ({"units": self.units} if self.units else {})
+
     def stored(self) -> dict[str, xr.Variable]:
         """Return the variables that `stored_covariate` reads from a result. Time needs none."""
         if self.is_time:
@@ -81,7 +106,7 @@ class Covariate:
         attrs = (
             {"long_name": "start of the covariate's period, as a decimal year"},
             {"long_name": "end of the covariate's period, as a decimal year"},
-            {"long_name": self.name} | ({"units": self.units} if self.units else {}),
+            self.attrs(),
         )
         columns = zip(_STORED, (self.starts, self.ends, self.values), attrs, strict=True)
         return {name: xr.Variable(_DIM, values, about) for name, values, about in columns}
@@ -124,21 +149,32 @@ def _month(year: float) -> str:
     return f"{int(year)}-{int(year % 1 * 12) + 1:02}"
 
 
-def read_covariate(covariate: Any) -> Covariate:
-    """Read "time", a DataArray, a Dataset with one variable, or a pandas Series."""
+def parse_covariate(covariate: object, periods: Sequence[Doubles], source: str) -> Covariate:
+    """Read "time", a series along years or dates, or an array without times.
+
+    ``periods`` lists the intervals (2, n) that an array may have one value for each of. The first
+    are the method's own, which come from the argument ``source``.
+    """
     if isinstance(covariate, str) and covariate == "time":
         return Covariate()
-    series = _as_series(covariate)
-    years, values = _years(series), series.values.astype(float)
-    order = np.argsort(years)
-    if (np.diff(years[order]) < _SECOND / 2).any():
+    data, key = _as_dataset(covariate)
+    series = mask_missing(data.variables[key])
+    (dim,), values = series.dims, series.values.astype(float)
+    name = time_coordinate(data, dim) or dim
+    if name in data.coords:
+        starts, ends = _intervals(data, name, periods[0])
+    else:
+        (starts, ends), values = _by_position(values, periods, source)
+    order = np.argsort(starts)
+    if (np.diff(starts[order]) < _SECOND / 2).any():
         raise ValueError("the covariate has several values at the same time; keep one of them")
-    if np.isfinite(values).sum() < 2:
+    ends[order[:-1]] = np.minimum(ends[order[:-1]], starts[order[1:]])
+    known = order[is_valid(values[order])]
+    if len(known) < 2:
         raise ValueError("the covariate must have values at two times or more")
-    starts, ends = _periods(years[order])
-    known = np.isfinite(values[order])
-    name, units = str(series.name or "covariate"), attribute(series, "units")
-    return Covariate(name, units, starts[known], ends[known], values[order][known])
+    labelled = name in data.coords and data[name].dtype.kind in "iu" and _counts_years(data[name])
+    about = str(getattr(covariate, "name", None) or key), attribute(series, "units")
+    return Covariate(*about, starts[known], ends[known], values[known], by_year=labelled)
 
 
 def stored_covariate(result: xr.Dataset) -> Covariate:
@@ -150,75 +186,119 @@ def stored_covariate(result: xr.Dataset) -> Covariate:
     return Covariate(name, units, starts.values, ends.values, values.values)
 
 
-def _as_series(covariate: Any) -> xr.DataArray:
+def _as_dataset(covariate: object) -> tuple[xr.Dataset, Hashable]:
+    """Return a Dataset with the series and any bounds of its times, and the name of the series."""
     if isinstance(covariate, pd.DataFrame) and covariate.shape[1] == 1:
         covariate = covariate.iloc[:, 0]
     if isinstance(covariate, pd.Series):
-        index = covariate.index
-        if isinstance(index, pd.RangeIndex) and index.start == 0:
-            raise ValueError("the covariate has no times; give it an index of years or dates")
-        if isinstance(index, pd.PeriodIndex):
-            index = index.to_timestamp()
-        elif isinstance(index, pd.DatetimeIndex):
-            index = index.tz_localize(None)
-        values = covariate.to_numpy(na_value=np.nan)
-        covariate = xr.DataArray(values, {"time": np.asarray(index)}, "time", covariate.name)
-    if isinstance(covariate, xr.Dataset):
-        bounds = {attribute(coord, "bounds") for coord in covariate.coords.values()}
-        names = [name for name, v in covariate.items() if v.ndim and name not in bounds]
-        if len(names) != 1:
-            raise ValueError(f"the covariate must have one variable, but has {names}; select one")
-        covariate = covariate[names[0]]
-    if not isinstance(covariate, xr.DataArray):
-        error = ValueError if isinstance(covariate, str) else TypeError
-        raise error(
-            'covariate must be "time", or a DataArray or pandas Series with years or dates; '
-            f"got {shown(covariate)}"
+        index, values = covariate.index, covariate.to_numpy(na_value=np.nan)
+        is_numbered = isinstance(index, pd.RangeIndex) and index.start == 0
+        times = {} if is_numbered else {"time": index.rename("time")}
+        covariate = xr.DataArray(values, times, "time", covariate.name)
+    elif isinstance(covariate, np.ndarray | list | tuple | range | pd.Index):
+        covariate = xr.DataArray(np.ma.filled(np.ma.asarray(covariate) + 0.0, np.nan))
+    if isinstance(covariate, xr.DataArray):
+        key = str(covariate.name or "covariate")
+        covariate = covariate.to_dataset(name=f"{key} value" if key in covariate.coords else key)
+    if not isinstance(covariate, xr.Dataset):
+        raise (ValueError if isinstance(covariate, str) else TypeError)(
+            'covariate must be "time", one series with years or dates, or an array with a value '
+            f"for each period; got {shown(covariate)}"
         )
-    if covariate.squeeze().ndim != 1:
+    data = with_numbers(with_plain_arrays(covariate))
+    bounds = {key for name in data.coords for key in bounds_names(data, name)}
+    names = [name for name, v in data.items() if v.ndim and name not in bounds]
+    if len(names) != 1:
+        raise ValueError(f"the covariate must be one series, but has {names}; select one variable")
+    series = data[names[0]]
+    if series.squeeze().ndim != 1:
         raise ValueError(
-            f"the covariate must be one series in time, but has the sizes {dict(covariate.sizes)}; "
+            f"the covariate must be one series in time, but has the sizes {dict(series.sizes)}; "
             "select one series, or take the mean over the other dimensions"
         )
-    if covariate.dtype.kind not in "biuf":
-        raise TypeError(f"the covariate must hold numbers, but has the type {covariate.dtype}")
-    return covariate.squeeze()
+    if series.dtype.kind not in "biuf":
+        raise TypeError(f"the covariate must hold numbers, but has the type {series.dtype}")
+    return data.squeeze(), names[0]
 
 
-def _years(series: xr.DataArray) -> Doubles:
-    """Return the times of a series as decimal years."""
-    name = time_coordinate(series, series.dims[0]) or series.dims[0]
-    if name in series.coords and not series[name].isnull().any():
-        time = series[name]
-        if time.dtype.kind in "iuf" and not has_time_units(time) and time.max() < 10_000:
+def _by_position(
+    values: Doubles, periods: Sequence[Doubles], source: str
+) -> tuple[Doubles, Doubles]:
+    """Return the intervals of values without times, and the mean value in each."""
+    for intervals in periods:
+        distinct, place = np.unique(intervals, axis=1, return_inverse=True)
+        if len(values) == distinct.shape[1] != place.size:  # Ensemble members share the values.
+            return distinct, values
+        if len(values) == place.size:
+            return distinct, np.bincount(place.ravel(), values) / np.bincount(place.ravel())
+    raise ValueError(
+        f"the covariate has {len(values)} values and no dates, but {source} gives "
+        f"{len(np.unique(periods[0][0]))} periods; give one for each, or a series with dates"
+    )
+
+
+def _counts_years(time: xr.DataArray) -> bool:
+    return time.dtype.kind in "iuf" and not has_time_units(time) and bool(time.max() < 10_000)
+
+
+def _intervals(data: xr.Dataset, name: Hashable, periods: Doubles) -> Doubles:
+    """Return the period of each value. ``periods`` are those with which they will be matched."""
+    index = data[name].to_index()
+    if isinstance(index, pd.PeriodIndex):
+        index = pd.IntervalIndex.from_arrays(index.start_time, (index + 1).start_time)
+    if isinstance(index, pd.IntervalIndex):
+        return np.array(
+            [_years(xr.DataArray(edge, dims=[name])) for edge in (index.left, index.right)]
+        )
+    if not bounds_names(data, name):
+        _warn_of_lost_bounds(data[name])
+    if (stated := stated_intervals(data, name)) is not None:
+        return stated
+    time = with_plain_labels(data)[name]
+    years, is_dated = _years(time), not _counts_years(time)
+    openings = np.unique(np.rint(12 * periods[0]) % 12)
+    opening = int(openings[0]) if is_dated and len(openings) == 1 else None
+    starts, ends = intervals = step_intervals(years, opening)
+    if (length := np.median(ends - starts)) > 1.5:
+        raise ValueError(
+            f"the covariate has a value every {length:.0f} years; interpolate it to every year"
+        )
+    if is_dated and length > 0.9 and is_mid_year(years) and not (starts % 1).any():
+        warn(
+            "the covariate's yearly dates lie around 1 July, and are read as the middle of "
+            'calendar years; to confirm this, pass covariate.groupby("time.year").mean(), and for '
+            'years that begin in July, pass covariate.resample(time="YS-JUL").mean()',
+            DataWarning,
+        )
+    return intervals
+
+
+def _warn_of_lost_bounds(time: xr.DataArray) -> None:
+    """Warn if a file's periods may be stamped at their ends, and their bounds are not at hand."""
+    if not (attribute(time, "bounds") and holds_dates(time)) or time.isnull().any():
+        return
+    is_from_file = "units" in time.encoding and (time.dt.dayofyear == 1).all()
+    if is_from_file or seems_stamped_at_end(time.values):
+        warn(
+            "the covariate's dates are read as the starts of its periods, but some models stamp "
+            "them at the ends; pass the Dataset with its time bounds, or if they are starts, pass "
+            "covariate.to_series()",
+            DataWarning,
+        )
+
+
+def _years(time: xr.DataArray) -> Doubles:
+    """Return years or dates as decimal years."""
+    if not time.isnull().any():
+        if _counts_years(time):
             return time.values.astype(float)
         if (dates := as_dates(time)) is not None:
             days = dates.dt.floor("D").values  # A daily value may be labelled with any hour.
             return decimal_years(days if len(set(days.tolist())) == len(days) else dates.values)
-    raise ValueError(f"the covariate needs a year or a date for each value along {name!r}")
+    raise ValueError(f"the covariate needs a year or a date for each value along {time.name!r}")
 
 
-def _periods(years: Doubles) -> tuple[Doubles, Doubles]:
-    """Return the start and the end of the year, month or day that each sorted time stands for."""
-    spacing = float(np.quantile(np.diff(years), 0.25, method="lower"))
-    if spacing > 1.5:
-        raise ValueError(
-            f"the covariate has a value every {spacing:.0f} years; interpolate it to every year"
-        )
-    months = np.floor(12 * years + 0.01)  # Decimal years may be rounded.
-    if spacing > 0.9:
-        # A year that is labelled 1 October starts then, but 1 July marks the middle of a year.
-        first_days = np.allclose(months, 12 * years, rtol=0, atol=0.01)
-        labels_start = first_days and not np.isin(months % 12, (5, 6)).any()
-        starts, length = months / 12 if labels_start else np.floor(years + _SECOND), 1.0
-    elif spacing > 0.9 / 12:
-        starts, length = months / 12, round(12 * spacing) / 12
-    else:
-        starts, length = years, 1.15 * spacing  # A day of February is 31 / 28 of one of March.
-    return starts, np.minimum(starts + length, np.r_[starts[1:], np.inf])
-
-
-def _period(argument: str, date: Any) -> tuple[float, float]:
+def _period(argument: str, date: object) -> tuple[float, float]:
     """Return the limits of a year, a month or a slice, or of the moment that a date names."""
     if isinstance(date, slice) and None not in (date.start, date.stop) and date.step is None:
         start, end = _period(argument, date.start)[0], _period(argument, date.stop)[1]

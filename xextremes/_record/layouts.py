@@ -1,6 +1,7 @@
-"""Convert or reject layouts in which one index along a dimension is not a single time.
+"""Bring the user's data into one layout: plain arrays of numbers, with one time for each step.
 
-Examples are forecasts, stations with separate time axes, long tables and ERA5's two versions.
+Forecasts, stations with separate time axes, long tables and ERA5's two versions are converted or
+rejected here.
 """
 
 from __future__ import annotations

@@ -6,7 +6,6 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -32,7 +31,7 @@ class Validity:
     other files with a different packing, and are not masked.
     """
 
-    fill: Any = None
+    fill: np.generic | None = None
     low: float = -math.inf
     high: float = math.inf
     trusted: bool = False
@@ -132,7 +131,7 @@ def _as_unsigned(variable: xr.Variable) -> xr.Variable:
     return xr.Variable(variable.dims, values, attrs, encoding | {"_Unsigned": "true"})
 
 
-def _packing(encoding: Mapping[Any, Any]) -> tuple[float, float]:
+def _packing(encoding: Mapping) -> tuple[float, float]:
     """Return the scale factor and the offset."""
     scale, offset = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
     return float(np.ravel(scale)[0]), float(np.ravel(offset)[0])
@@ -203,7 +202,7 @@ def _unpacked(rule: Validity, kind: np.dtype, stored: np.dtype, encoding: dict) 
     return Validity(rule.fill, low - tolerance, high + tolerance, trusted, span)
 
 
-def _limits(attrs: dict[Any, Any]) -> tuple[tuple[float, float], np.dtype] | None:
+def _limits(attrs: Mapping) -> tuple[tuple[float, float], np.dtype] | None:
     """Return the valid range as stored and its dtype, or None if there is no usable range."""
     ranges = {key: np.ravel(attrs[key]) for key in _RANGE if key in attrs}
     ranges = {
@@ -219,7 +218,7 @@ def _limits(attrs: dict[Any, Any]) -> tuple[tuple[float, float], np.dtype] | Non
     return None if low == high else ((float(low), float(high)), kind)
 
 
-def decoded_default_fill(variable: xr.Variable) -> Any:
+def decoded_default_fill(variable: xr.Variable) -> np.generic | None:
     """Return the decoded value of NetCDF's default fill value, if it could be mistaken for data."""
     encoding = variable.encoding
     if "dtype" not in encoding:
@@ -252,7 +251,7 @@ _CODES = np.sort(
 )
 
 
-def looks_like_code(values: NDArray, fill: Any = None) -> Flags:
+def looks_like_code(values: NDArray, fill: np.generic | None = None) -> Flags:
     """Return which values are common missing-value codes, or equal the variable's ``fill`` code."""
     with np.errstate(over="ignore"):
         sizes = np.abs(np.asarray(values, np.float32))

@@ -1,4 +1,7 @@
-"""Separate the data variables from bounds, flags, times and other ancillary variables."""
+"""Separate the data variables from bounds, flags, times, row numbers and other ancillary variables.
+
+Attributes decide where there are any. The columns of a table are judged by their names and values.
+"""
 
 from __future__ import annotations
 

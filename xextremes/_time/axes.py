@@ -1,26 +1,33 @@
-"""Find the coordinates and dimensions that represent time."""
+"""Find the coordinates that give the time of the steps, and read what they say about it.
+
+Besides the times themselves, these are their bounds, and the start and end of episodes.
+"""
 
 from __future__ import annotations
 
 import datetime
+import json
 import re
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from xextremes._common.arrays import Doubles
 from xextremes._common.attributes import as_text, attribute, referenced
+from xextremes._common.report import UsageWarning, warn
 from xextremes._time.dates import (
     TIME_ZONE,
     as_dates,
+    decimal_years,
     has_time_units,
     holds_dates,
     month_numbers,
     seconds_between,
 )
-from xextremes._time.periods import DAY
+from xextremes._time.periods import DAY, from_bounds
 
 LEVEL = "xextremes_level"  # the encoding key that marks a former level of a MultiIndex
 TIME_NAMES = {"time", "times", "valid_time", "t", "date", "dates", "datetime", "time_counter"}
@@ -141,6 +148,8 @@ def time_dim(data: xr.Dataset, dims: Sequence[Hashable]) -> Hashable:
 
 STAMP = "time_stamp"  # the coordinate that keeps the original times
 _LOST = "original_bounds"  # the attribute that names bounds which the data no longer have
+_FROM_START = pd.offsets.YearBegin | pd.offsets.QuarterBegin | pd.offsets.MonthBegin
+_TO_END = pd.offsets.YearEnd | pd.offsets.QuarterEnd | pd.offsets.MonthEnd
 
 
 def with_centred_times(
@@ -155,14 +164,12 @@ def with_centred_times(
         return data
     time = data.variables[name]
     linked = referenced(time, "bounds")
-    present = [key for key in (*linked, f"{name}_bnds", f"{name}_bounds") if key in data.variables]
-    if not present:
-        if not linked or not _at_midnight(as_dates(data[name][:3])):
+    if (bounds := _bounds(data, name)) is None:
+        if bounds_names(data, name) or not linked or not _at_midnight(as_dates(data[name][:3])):
             return data
         marked = time.copy(deep=False)
         marked.attrs = time.attrs | {_LOST: linked[0]}
         return data.assign_coords({name: marked})
-    bounds = data.variables[present[0]]
     methods = [attribute(data.variables[key], "cell_methods") for key in names]
     if all(f"{name}: point" in method for method in methods):
         return data
@@ -173,21 +180,53 @@ def with_centred_times(
     return data.assign_coords({name: xr.Variable(time.dims, middle, time.attrs), STAMP: stamps})
 
 
-def _at_midnight(dates: xr.DataArray | None) -> bool:
-    return dates is not None and bool(dates.notnull().all()) and not dates.dt.hour.any()
+def bounds_names(data: xr.Dataset, name: Hashable) -> list[str]:
+    """Return the variables that hold the bounds of a time coordinate."""
+    usual = (*referenced(data.variables[name], "bounds"), f"{name}_bnds", f"{name}_bounds")
+    return [key for key in usual if key in data.variables]
 
 
-def _middles(time: xr.DataArray, bounds: xr.Variable) -> NDArray | None:
-    """Return the middles of the bounds, or None unless they span days and end at the times."""
+def _bounds(data: xr.Dataset, name: Hashable) -> NDArray | None:
+    """Return the start and the end (2, step) of each step, in the type of the times."""
+    if not (names := bounds_names(data, name)):
+        return None
+    time, bounds = data[name], data.variables[names[0]]
     kinds = {time.dtype.kind, bounds.dtype.kind}
     if bounds.ndim != 2 or bounds.size != 2 * time.size or time.dims[0] not in bounds.dims:
         return None
     if not (kinds <= set("iuf") or kinds in ({"M"}, {"O"})):
         return None
-    limits = bounds.transpose(*time.dims, ...).values
-    if pd.isna(limits).any() or time.isnull().any():
+    limits = bounds.transpose(..., *time.dims).values
+    return None if pd.isna(limits).any() or time.isnull().any() else np.sort(limits, axis=0)
+
+
+def stated_intervals(data: xr.Dataset, name: Hashable) -> Doubles | None:
+    """Return the start and the end (2, step) of each step as decimal years, if they are stated.
+
+    The bounds of the times state them, and so does the frequency of a pandas index.
+    """
+    time, index = data[name], data.indexes.get(name)
+    if (bounds := _bounds(data, name)) is not None:
+        dates = as_dates(xr.DataArray(np.r_[time.values, *bounds], name=name, attrs=time.attrs))
+        if dates is not None:
+            years, *limits = decimal_years(dates.values).reshape(3, -1)
+            if (stated := from_bounds(years, np.array(limits))) is not None:
+                return stated
+    freq = index.freq if isinstance(index, pd.DatetimeIndex) else None
+    if not isinstance(freq, _FROM_START | _TO_END) or freq.n < 1:
         return None
-    start, end = limits.min(axis=1), limits.max(axis=1)
+    count = freq.n * {"Y": 12, "Q": 3, "M": 1}[freq.rule_code[0]]
+    ends = np.array([[1 - count], [1]] if isinstance(freq, _TO_END) else [[0], [count]])
+    return (12 * time.dt.year.values + time.dt.month.values - 1 + ends) / 12
+
+
+def _at_midnight(dates: xr.DataArray | None) -> bool:
+    return dates is not None and bool(dates.notnull().all()) and not dates.dt.hour.any()
+
+
+def _middles(time: xr.DataArray, bounds: NDArray) -> NDArray | None:
+    """Return the middles of the bounds, or None unless they span days and end at the times."""
+    start, end = bounds
     dates = as_dates(xr.DataArray(np.array([start, end, time.values]), attrs=time.attrs))
     if dates is None:
         return None
@@ -221,7 +260,7 @@ def with_plain_labels(data: xr.Dataset) -> xr.Dataset:
         if not has_pandas_dtype(coord := data.variables[name]) or coord.ndim != 1:
             continue
         index, attrs = coord.to_index(), coord.attrs
-        if isinstance(index, pd.PeriodIndex):
+        if is_period := isinstance(index, pd.PeriodIndex):  # An index keeps their frequency.
             index = index.to_timestamp()
         elif isinstance(index, pd.IntervalIndex):
             index = index.astype(str)
@@ -230,7 +269,9 @@ def with_plain_labels(data: xr.Dataset) -> xr.Dataset:
             index = pd.to_datetime(index, utc=True).tz_convert(None)
         else:
             continue
-        plain[name] = xr.Variable(coord.dims, index.to_numpy(), attrs, coord.encoding)
+        plain[name] = xr.Variable(
+            coord.dims, index if is_period else index.to_numpy(), attrs, coord.encoding
+        )
     return data.assign_coords(plain) if plain else data
 
 
@@ -247,3 +288,35 @@ def _zone(dates: pd.Index) -> dict[str, str]:
 def has_pandas_dtype(variable: xr.Variable) -> bool:
     """Return whether the values have a pandas extension type or the object dtype."""
     return not isinstance(variable.dtype, np.dtype) or variable.dtype.kind == "O"
+
+
+# Episodes are steps that each stand for several original steps.
+START, END = "start", "end"
+PEAK_STEP = "number of the peak step"  # the long name of the time, if the data had no times
+# The attributes of the coordinate `START`. They survive saving and selecting, and pass to results.
+WINDOW, STEP, MEMBERS = "episode_window", "original_time_step", "member_coordinates"
+TAILS = "episode_tails"
+
+
+def episode_window(data: xr.Dataset | xr.DataArray) -> str | None:
+    """Return the window with which `episodes` made these steps or events, or else None."""
+    window = data[START].attrs.get(WINDOW) if START in data.coords else None
+    return None if window is None else str(window)
+
+
+def episode_members(data: xr.Dataset | xr.DataArray) -> list[str]:
+    """Return the coordinates that give the ensemble member of each episode."""
+    names = json.loads(data[START].attrs.get(MEMBERS, "[]")) if episode_window(data) else []
+    return [name for name in names if name in data.coords]
+
+
+def warn_of_other_tail(data: xr.Dataset, tails: Mapping[str, str]) -> None:
+    """Warn if a variable is analysed in the tail whose peaks its episodes do not hold."""
+    kept = json.loads(data[START].attrs.get(TAILS, "{}")) if episode_window(data) else {}
+    if name := next((n for n, tail in tails.items() if kept.get(n, tail) != tail), None):
+        warn(
+            f"the episodes hold only the peaks of the {kept[name]} tail of {name!r}, so results "
+            f"for its {tails[name]} tail are wrong, unless you changed its sign; give episodes() "
+            "and later methods the same tail",
+            UsageWarning,
+        )

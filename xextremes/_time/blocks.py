@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Hashable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -22,19 +23,29 @@ from xextremes._common.arguments import (
 )
 from xextremes._common.arrays import Doubles, Flags, Integers
 from xextremes._time.clock import Clock
+from xextremes._time.periods import DAY, year_length
 
 _N_BATCHES = 30
+_SEASON_DAYS = 10  # Dates that differ by no more than this are in the same season.
+_UNDATED_YEARS = 20  # A record without dates is divided into this many parts, used as years.
 _MIN_YEARS = 8  # A shorter record is resampled in shorter blocks of time.
 
 
-class Steps(Protocol):
-    """The parts of an `Record` that blocks of time are made from."""
+class TimeSteps(Protocol):
+    """The parts of a `Record` that describe its time steps."""
 
     @property
     def data(self) -> xr.Dataset: ...
 
     @property
     def clock(self) -> Clock: ...
+
+    @property
+    def dims(self) -> tuple[Hashable, ...]: ...
+
+    def dates(self) -> NDArray | None: ...
+
+    def by_step(self, variable: xr.Variable) -> NDArray: ...
 
     def group_labels(self, groupby: str) -> NDArray: ...
 
@@ -50,7 +61,10 @@ Block = TimeBlock
 
 
 def read_block(
-    record: Steps, block: int | Duration | None, default: float | None = None, maxima: bool = False
+    record: TimeSteps,
+    block: int | Duration | None,
+    default: float | None = None,
+    maxima: bool = False,
 ) -> TimeBlock:
     """Check a ``block`` argument, which means the same in every method.
 
@@ -214,3 +228,52 @@ def draw_steps(clock: Clock, present: Flags, seed: int) -> Integers:
     parts = np.split(steps[order], np.flatnonzero(np.diff(index[order])) + 1)
     drawn = np.random.default_rng(seed).integers(len(parts), size=4 * len(parts))
     return np.resize(np.concatenate([parts[i] for i in drawn]), len(steps))
+
+
+def places_in_years(clock: Clock) -> tuple[Integers, tuple[int, int, int], int, int]:
+    """Return each step's flat position in an array (member, year, time of year), and its shape.
+
+    Also return the steps in a day, and the days by which a step can move without changing season.
+    """
+    if clock.spans and clock.dates is not None:
+        at, per_year, day, max_shift = _spacing_of_episodes(clock)
+    elif clock.dates is None or clock.seconds is None:
+        at = clock.ticks.astype(np.int64)
+        per_year = float(at.max() // _UNDATED_YEARS + 1)
+        day, max_shift = 1, int(per_year // 2)
+    else:
+        at, per_year, day, max_shift = _spacing(
+            clock.seconds, clock.ticks, year_length(clock.dates)
+        )
+    starts = day * np.rint(np.arange(at.max() / per_year + 2) * per_year / day).astype(np.int64)
+    year = np.searchsorted(starts, at, side="right") - 1
+    member, slot = np.unique(clock.members, return_inverse=True)[1], at - starts[year]
+    shape = (int(member.max()) + 1, int(year.max()) + 1, int(np.diff(starts).max()))
+    place = np.ravel_multi_index((member, year, slot), shape)
+    return place, shape, day, max_shift
+
+
+def _spacing(seconds: Doubles, ticks: Doubles, year: float) -> tuple[Integers, float, int, int]:
+    """Return the times in steps, the steps per year and per day, and the largest shift in days.
+
+    A step that is longer than a day is counted as one day.
+    """
+    step = np.ptp(seconds) / np.ptp(ticks) if np.ptp(ticks) else DAY
+    at = np.rint((seconds - seconds.min()) / step).astype(np.int64)
+    # A year has a whole number of monthly or longer steps.
+    per_year = year / step if year / step > 13 else max(1, round(year / step))
+    day = max(1, round(DAY / step))
+    return at, per_year, day, int(_SEASON_DAYS * DAY / (day * step) + 0.01)
+
+
+def _spacing_of_episodes(clock: Clock) -> tuple[Integers, float, int, int]:
+    """As `_spacing`, but count the episodes anew in each year, so that they keep their season."""
+    assert clock.spans is not None
+    assert clock.seconds is not None
+    year, elapsed = np.divmod(clock.seconds - clock.seconds.min(), year_length(clock.dates))
+    table = pd.DataFrame({"tick": clock.ticks, "place": elapsed // clock.spans.mean_duration})
+    first = table.groupby([clock.members, year]).transform("min")
+    slot = (table["tick"] - first["tick"] + first["place"]).to_numpy()
+    per_year = slot.max() + 1
+    max_shift = round(_SEASON_DAYS * DAY / clock.spans.mean_duration)
+    return (year * per_year + slot).astype(np.int64), per_year, 1, max_shift

@@ -18,29 +18,85 @@ from xextremes._common.arrays import Doubles, Flags, Integers
 from xextremes._common.attributes import attribute
 from xextremes._common.report import UsageWarning, warn
 from xextremes._common.threads import cached_property
-from xextremes._time.axes import LEVEL, step_times, time_dim
+from xextremes._time.axes import (
+    END,
+    LEVEL,
+    START,
+    STEP,
+    episode_members,
+    episode_window,
+    stated_intervals,
+    step_times,
+    time_dim,
+)
 from xextremes._time.dates import (
     SECONDS,
     add_seconds,
     as_dates,
+    decimal_years,
     month_numbers,
     rounded,
     seconds_between,
     time_unit,
 )
 from xextremes._time.periods import (
+    DAY,
     calendar_periods,
     split_years,
+    step_intervals,
     steps_in_year,
     usual_interval,
     year_length,
     year_start,
 )
-from xextremes._time.spans import Spans, episode_members, read_spans
 
 YEARS = re.compile(r"\s*(\d*\.?\d+(?:e\+?\d+)?)\s*(?:y|ys|yrs?|years?)\s*", re.I)
 _NO_DATES = "give the data a time coordinate of dates"
 _MIN_MASKED_SHARE = 0.05  # fewer empty steps than this are not treated as a masked season
+
+
+@dataclass(frozen=True)
+class Spans:
+    """The time from each episode's first step to its peak, and from there to its last step.
+
+    These times and the original time ``step`` are in seconds, if the unit of time is known.
+    """
+
+    before: Doubles
+    after: Doubles
+    step: float
+
+    @property
+    def lengths(self) -> Integers:
+        """The number of original steps in each episode."""
+        return 1 + np.rint((self.before + self.after) / self.step).astype(np.int64)
+
+    @property
+    def mean_duration(self) -> float:
+        return float(self.lengths.mean() * self.step)
+
+    def select(self, kept: Flags) -> Spans:
+        return Spans(self.before[kept], self.after[kept], self.step)
+
+    def original_steps(self) -> tuple[Integers, Doubles]:
+        """Return the episode of each original step, and its time after that episode's peak."""
+        lengths = self.lengths
+        episode = np.repeat(np.arange(len(lengths)), lengths)
+        place = np.arange(len(episode)) - (np.cumsum(lengths) - lengths)[episode]
+        spacing = (self.before + self.after) / np.maximum(lengths - 1, 1)
+        return episode, place * spacing[episode] - self.before[episode]
+
+    def ticks(self, times: Doubles, members: Integers) -> Doubles:
+        """Number the episodes of each member. A gap counts as the episodes that would fill it."""
+        order = np.lexsort((times, members))
+        starts, ends = (times - self.before)[order], (times + self.after)[order]
+        is_first = np.diff(members[order], prepend=-1) != 0
+        gaps = starts - np.where(is_first, starts.min(), np.roll(ends, 1) + self.step)
+        skipped = np.ceil(np.maximum(gaps - self.step / 2, 0) / self.mean_duration)
+        total = np.cumsum(1 + skipped)
+        ticks = np.empty(len(times))
+        ticks[order] = total - np.maximum.accumulate(np.where(is_first, total - skipped, 0))
+        return ticks
 
 
 @dataclass(frozen=True)
@@ -61,6 +117,8 @@ class Clock:
     spans
         The spans of time, if the steps are episodes. The times are then those of their peaks, and
         consecutive episodes are one tick apart.
+    bounds
+        The `intervals` of monthly or longer steps, if the data state them.
     """
 
     ticks: Doubles
@@ -68,12 +126,14 @@ class Clock:
     members: Integers
     dates: NDArray | None = None
     spans: Spans | None = None
+    bounds: Doubles | None = None
 
     def select(self, kept: Flags) -> Clock:
         """Return the clock of some of the steps."""
         seconds, dates = (None if a is None else a[kept] for a in (self.seconds, self.dates))
         spans = self.spans and self.spans.select(kept)
-        return Clock(self.ticks[kept], seconds, self.members[kept], dates, spans)
+        bounds = None if self.bounds is None else self.bounds[:, kept]
+        return Clock(self.ticks[kept], seconds, self.members[kept], dates, spans, bounds)
 
     @cached_property
     def observed(self) -> tuple[Clock, Integers]:
@@ -140,6 +200,15 @@ class Clock:
         """Each step's month, counted from January of the year 0. The steps must have dates."""
         assert self.dates is not None
         return month_numbers(self.dates)
+
+    @cached_property
+    def intervals(self) -> Doubles:
+        """The start and the end (2, step) of the time that each step stands for, as decimal years.
+
+        They come from the bounds of the times, or else from their frequency. There must be dates.
+        """
+        assert self.dates is not None
+        return step_intervals(decimal_years(self.dates)) if self.bounds is None else self.bounds
 
     def years(
         self, present: Flags | None = None, start: int | None = None, join_ends: bool = False
@@ -272,7 +341,7 @@ def read_clock(data: xr.Dataset, dims: Sequence[Hashable]) -> Clock:
             xr.Variable(value_dims, order).set_dims(sizes).transpose(*dims).values.ravel()
         ]
 
-    if (spans := read_spans(data, time, unit) if len(dims) == 1 else None) is not None:
+    if (spans := _read_spans(data, time, unit) if len(dims) == 1 else None) is not None:
         labels = [data[n].values for n in episode_members(data) if data[n].dims == time.dims]
         member = pd.MultiIndex.from_arrays(labels or [0 * times]).factorize(sort=True)[0]
         times = times * (unit or 1)
@@ -286,11 +355,14 @@ def read_clock(data: xr.Dataset, dims: Sequence[Hashable]) -> Clock:
     if name in levels and repeats:  # Ensemble members were stacked with time in a MultiIndex.
         stacked = pd.MultiIndex.from_arrays([data[n].values for n in levels if n != name])
         members = members * len(times) + pooled(stacked.factorize()[0])
+    is_coarse = dates is not None and time.ndim == 1 and usual > 27 * DAY
+    bounds = stated_intervals(data, time.name) if is_coarse else None
     return Clock(
         pooled(ticks),
         None if unit is None else pooled(times * unit),
         members,
         None if dates is None else pooled(dates),
+        bounds=None if bounds is None else np.array([*map(pooled, bounds)]),
     )
 
 
@@ -333,3 +405,26 @@ def _elapsed(time: xr.DataArray) -> tuple[Doubles, float | None, NDArray | None]
         None if " as " in units else SECONDS.get(time_unit(units) or ""),
         None,
     )
+
+
+def _read_spans(data: xr.Dataset, time: xr.DataArray, unit: float | None) -> Spans | None:
+    """Return the spans if the steps are episodes. ``unit`` is that of numeric times, in seconds."""
+    if not episode_window(data) or END not in data.coords or data[START].dims != time.dims:
+        return None
+
+    def after_peak(name: Hashable) -> Doubles:
+        peaks, others = (as_dates(t.rename(time.name), utc=True) for t in (time, data[name]))
+        if peaks is not None and others is not None:
+            origin = peaks.values[0]
+            return seconds_between(origin, others.values) - seconds_between(origin, peaks.values)
+        lag = data[name].values.astype(time.dtype) - time.values
+        return lag / np.timedelta64(1, "s") if lag.dtype.kind == "m" else lag * (unit or 1.0)
+
+    before, after = -after_peak(START), after_peak(END)
+    step = float(data[START].attrs[STEP])
+    if not (np.minimum(before, after) >= -step).all():
+        raise ValueError(
+            f"the times in {time.name!r} no longer lie between the {START!r} and {END!r} of their "
+            "episodes; change the times first, and then use episodes()"
+        )
+    return Spans(before, after, step)

@@ -1,4 +1,7 @@
-"""Read dates from any time coordinate: datetimes, CF numbers, digits or text."""
+"""Read dates from any time coordinate, and calculate with them in any calendar.
+
+The times may be datetimes, CF numbers, digits or text, and may have rounding errors.
+"""
 
 from __future__ import annotations
 

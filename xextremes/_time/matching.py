@@ -1,4 +1,4 @@
-"""Match the times of events with the time steps of other data.
+"""Match the times of events, or of a reference, with the time steps of other data.
 
 The two may differ in the type of their dates, and in the hour or day that labels a step.
 """
@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 from xextremes._common.arrays import Flags, Integers
 from xextremes._common.attributes import as_text, attribute
 from xextremes._common.report import DataWarning, warn
-from xextremes._time.axes import STAMP, has_lost_bounds, seems_stamped_at_end
+from xextremes._time.axes import STAMP, has_lost_bounds, seems_stamped_at_end, step_times, time_dim
+from xextremes._time.blocks import TimeSteps
 from xextremes._time.clock import read_clock
 from xextremes._time.dates import (
     as_dates,
@@ -26,11 +27,11 @@ from xextremes._time.dates import (
     rounding_unit,
     seconds_between,
 )
-from xextremes._time.periods import calendar_periods
 
 Pair = tuple[xr.DataArray, xr.DataArray]  # one coordinate of the events, and of the data
 ABSENT = -1  # the position of an event that matches no step
 _REPEATED = -2  # the position of an event that matches several steps
+_MAX_PAIRS_PER_STEP = 100
 _MIN_EVENTS = 8  # fewer events can have a regular spacing by chance
 
 
@@ -85,16 +86,6 @@ def _may_be_stamps(time: xr.DataArray) -> bool:
 def match_labels(pairs: list[Pair], dim: Hashable) -> Integers:
     """Return the position along ``dim`` that has exactly the labels of each event."""
     return _match(*_values(pairs), dim)
-
-
-def match_periods(dates: NDArray, starts: NDArray, freq: str) -> Integers:
-    """Return the index of each date's calendar period; out of range if it is in none.
-
-    There must be at least two ``starts``. They may use another calendar than the dates.
-    """
-    beyond = starts[-1] + (starts[-1] - starts[-2]) * 3 // 2
-    edges = calendar_periods(np.array([starts[0], beyond], starts.dtype), freq)[1]
-    return np.searchsorted(hour_numbers(edges), hour_numbers(dates), side="right") - 1
 
 
 def key_index(keys: list[NDArray]) -> pd.Index:
@@ -262,3 +253,43 @@ def _days_or_months(
         first, second = (d.dt.floor("D").values.ravel() for d in dates)
         return _add_lag(first, lag), second
     return None
+
+
+def time_keys(record: TimeSteps, reference: TimeSteps) -> list[Integers]:
+    """Return codes for the steps of both, equal for equal dates, else labels, else positions."""
+    times: list
+    for read in (_calendar_times, _step_labels, _positions):
+        times = [read(record), read(reference)]
+        if times[0] is not None and times[1] is not None:
+            break
+    codes = pd.concat(map(pd.Series, times)).factorize(use_na_sentinel=False)[0]
+    keys, n = np.split(codes, [len(times[0])]), len(codes)
+    if np.bincount(keys[1], minlength=n)[keys[0]].sum() > _MAX_PAIRS_PER_STEP * n:
+        # Times that repeat this often identify a step only together with their order.
+        keys = [key + n * pd.Series(key).groupby(key).cumcount().to_numpy() for key in keys]
+    return keys
+
+
+def _calendar_times(record: TimeSteps) -> NDArray | None:
+    """Return times in seconds, on the scale of `hour_numbers`."""
+    if (dates := record.dates()) is None:
+        return None
+    times, known = np.full(len(dates), np.nan), ~pd.isna(dates)
+    dates = dates[known]
+    parts = xr.DataArray(dates).dt
+    seconds = 60 * parts.minute.values + parts.second.values + parts.microsecond.values / 1e6
+    times[known] = 3600 * hour_numbers(dates) + seconds
+    return times
+
+
+def _step_labels(record: TimeSteps) -> NDArray | None:
+    data, dims = record.data, record.dims
+    name = step_times(data, dims) or time_dim(data, dims)
+    if name not in data.coords or as_dates(data[name]) is not None:
+        return None
+    return record.by_step(data.variables[name].to_base_variable())
+
+
+def _positions(record: TimeSteps) -> NDArray:
+    along = time_dim(record.data, record.dims)
+    return record.by_step(xr.Variable([along], np.arange(record.data.sizes[along])))

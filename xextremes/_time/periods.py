@@ -1,4 +1,7 @@
-"""Calendar periods, such as years and seasons, and the number of time steps per year."""
+"""Calendar periods such as years and seasons, and what the spacing of some times says about them.
+
+The functions take plain arrays, and the `Clock` applies them to a record.
+"""
 
 from __future__ import annotations
 
@@ -13,11 +16,18 @@ from numpy.typing import NDArray
 
 from xextremes._common.arguments import shown
 from xextremes._common.arrays import Doubles, Integers
-from xextremes._time.dates import month_numbers, month_starts, seconds_between
+from xextremes._time.dates import (
+    add_seconds,
+    decimal_years,
+    month_numbers,
+    month_starts,
+    seconds_between,
+)
 
 MONTHS = ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"]
 _IN_MONTHS = re.compile(rf"([1-9]\d*)?([YAQM])([SE]?)(?:-({'|'.join(MONTHS)}))?")
 _IN_DAYS = re.compile(r"([1-9]\d*)?([WDh])")
+_HOURS = {"h": 1, "D": 24, "W": 168}
 _DAYS_A_YEAR = {"360_day": 360, "noleap": 365, "all_leap": 366}
 
 
@@ -47,8 +57,18 @@ def calendar_periods(dates: NDArray, freq: str, name: str = "freq") -> tuple[Int
     )
 
 
+def period_limits(dates: NDArray, freq: str) -> Doubles:
+    """Return the start and the end (2, period) of the `calendar_periods`, as decimal years."""
+    starts = calendar_periods(dates, freq)[1]
+    if match := _IN_MONTHS.fullmatch(freq):
+        length = {"M": 1, "Q": 3}.get(match[2], 12) * int(match[1] or 1)
+        return (month_numbers(starts) + np.array([[0], [length]])) / 12
+    seconds = np.full(len(starts), 3600 * _HOURS[freq[-1]] * int(freq[:-1] or 1))
+    return np.array([decimal_years(starts), decimal_years(add_seconds(starts, seconds))])
+
+
 def _fixed_periods(dates: NDArray, count: int, unit: str) -> tuple[Integers, NDArray]:
-    length = timedelta(hours=count * {"h": 1, "D": 24, "W": 168}[unit])
+    length = timedelta(hours=count * _HOURS[unit])
     earliest = pd.Timestamp(dates.min()) if dates.dtype.kind == "M" else dates.min()
     origin = earliest.replace(hour=0, minute=0, second=0, microsecond=0)
     if unit == "W":  # Weeks start on Mondays.
@@ -82,6 +102,52 @@ def count_years(months: Integers) -> int:
     if not len(months):
         return 0
     return min(len(np.unique(split_years(months, start))) for start in range(12))
+
+
+def step_intervals(years: Doubles, opening: int | None = None) -> Doubles:
+    """Infer the start and the end (2, step) of the periods that some decimal years stand for.
+
+    The first day of a month labels the period that starts there, the last day the period that ends
+    there, and any other day the period around it. A yearly label that `is_mid_year` stands for its
+    calendar year, unless years are known to begin in that ``opening`` month.
+    """
+    distinct, place = np.unique(years, return_inverse=True)
+    gaps = np.diff(distinct)
+    spacing = float(np.quantile(gaps, 0.25, method="lower")) if len(gaps) else 1.0
+    months = np.floor(12 * distinct + 0.01)  # Decimal years may be rounded.
+    within, count = 12 * distinct - months, round(12 * spacing)
+    is_first, is_last = within.max() < 0.03, within.min() > 0.96
+    is_opening = (months + is_last) % 12 == opening
+    length = count / 12
+    if spacing < 0.9 / 12:
+        starts, length = distinct, 1.15 * spacing  # A day of February is 31 / 28 of one of March.
+    elif spacing > 0.9 and not (is_first or is_last):
+        starts, length = np.floor(months / 12), max(1, round(spacing))
+    elif spacing > 0.9 and is_mid_year(distinct) and not is_opening.all():
+        starts = np.floor(months / 12)
+    else:
+        starts = (months - (0 if is_first else count - 1 if is_last else (count - 1) // 2)) / 12
+    following = np.r_[starts, np.inf][np.searchsorted(starts, starts, "right")]
+    return np.array([starts, np.minimum(starts + length, following)])[:, place]
+
+
+def from_bounds(years: Doubles, bounds: Doubles) -> Doubles | None:
+    """Return the periods of some times from their bounds, or None if these do not fit the times."""
+    starts, ends = bounds
+    if not ((starts - 0.01 < years) & (years < ends + 0.01)).all() or np.median(ends - starts) <= 0:
+        return None
+    if usual_interval(years) > 0.9 > np.median(ends - starts):  # A season stands for its year.
+        starts = np.floor(starts) + 0.5 * (ends > np.floor(starts) + 1.01)
+        return np.array([starts, starts + 1])
+    months = np.rint(12 * bounds)  # Bounds of months may end with the start of their last day.
+    are_months = abs(12 * bounds - months).max() < 0.04 and (months[1] > months[0]).all()
+    return months / 12 if are_months else bounds
+
+
+def is_mid_year(years: Doubles) -> bool:
+    """Return whether these are all 1 June, 30 June or 1 July, which may or may not begin a year."""
+    months = 12 * (years % 1)
+    return bool(((abs(months - 5.01) < 0.02) | (abs(months - 5.995) < 0.035)).all())
 
 
 def year_length(dates: NDArray | None) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xextremes import _results
-from xextremes._common.arguments import Data, as_duration, shown
+from xextremes._common.arguments import Climate, Data, as_duration, shown
 from xextremes._common.arrays import Doubles
 from xextremes._common.report import AssumptionWarning, warn
 from xextremes._record.options import parse_options
@@ -24,7 +24,11 @@ _FAR_CLIMATE = 3  # the distance from the record's covariate, in multiples of it
 
 
 def return_levels(
-    data: Data, periods: Any, at: Any, level: float | None, keywords: Mapping[str, Any]
+    data: Data,
+    periods: object,
+    at: Climate | None,
+    level: float | None,
+    keywords: Mapping[str, Any],
 ) -> xr.Dataset:
     """Return the levels that are exceeded in one year of each period."""
     if unused := sorted(set(keywords) - {"progress"}):
@@ -46,7 +50,7 @@ def levels(fit: SavedFit, years: Doubles, x: float) -> Doubles:
     return fit.sign * fit.estimate(LEVEL, variates[:, None], x)
 
 
-def return_periods(data: Data, values: Any, at: Any) -> xr.Dataset:
+def return_periods(data: Data, values: object, at: Climate | None) -> xr.Dataset:
     """Return 1 over the probability that a year's maximum exceeds each value."""
     fit = read_fit(data, "return_periods")
     x, (flat, lead, coords) = _climate(fit, "at", at), _read_values(fit, values)
@@ -57,7 +61,9 @@ def return_periods(data: Data, values: Any, at: Any) -> xr.Dataset:
     return _results.build("return_periods", on_cells, {}, coords, _attrs(fit, at=x))
 
 
-def attribute(data: Data, values: Any, at: Any, against: Any) -> xr.Dataset:
+def attribute(
+    data: Data, values: object, at: Climate | None, against: Climate | None
+) -> xr.Dataset:
     """Compare the probability and the intensity of each value in two climates."""
     fit = read_fit(data, "attribute")
     if against is None:
@@ -86,7 +92,7 @@ def attribute(data: Data, values: Any, at: Any, against: Any) -> xr.Dataset:
     return _results.build("attribution", on_cells, {}, coords, _attrs(fit, at=x, against=other_x))
 
 
-def _climate(fit: SavedFit, argument: str, climate: Any) -> float:
+def _climate(fit: SavedFit, argument: str, climate: Climate | None) -> float:
     x, samples = fit.climate(argument, climate), fit.fits.samples
     observed = samples.origin + samples.covariate_unit * samples.covariate
     low, high = observed.min(), observed.max()
@@ -99,11 +105,11 @@ def _climate(fit: SavedFit, argument: str, climate: Any) -> float:
     return x
 
 
-def _attrs(fit: SavedFit, **climates: float) -> dict[str, Any]:
+def _attrs(fit: SavedFit, **climates: float) -> dict[str, object]:
     return fit.attrs() | (climates if fit.has_covariate else {})
 
 
-def _read_periods(periods: Any, in_years: bool) -> Doubles:
+def _read_periods(periods: object, in_years: bool) -> Doubles:
     listed, years = shared.list_periods(periods), []
     for period in listed:
         if shared.counts_steps(period):
@@ -124,7 +130,7 @@ def _read_periods(periods: Any, in_years: bool) -> Doubles:
 
 
 def _read_values(
-    fit: SavedFit, values: Any
+    fit: SavedFit, values: object
 ) -> tuple[Doubles, dict[Hashable, int], dict[Hashable, xr.Variable]]:
     """Return the values as (value, cell), the sizes of their dimensions, and all coordinates."""
     gathered = fit.gather(values)

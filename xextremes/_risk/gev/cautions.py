@@ -10,7 +10,7 @@ from xextremes._common.arrays import Doubles, Flags, Integers
 from xextremes._common.report import AssumptionWarning, DataWarning, warn
 from xextremes._grid.cells import Cells
 from xextremes._risk.gev.estimates import MAX_SHAPE, MIN_MAXIMA
-from xextremes._risk.gev.time_blocks import COMPLETE, TimeBlocks
+from xextremes._risk.gev.maxima import COMPLETE, TimeBlocks
 
 _MANY_INCOMPLETE = 0.2  # the share of the blocks of time that have any values
 _FEWER_READINGS = 0.6  # a cell's values in its complete blocks, relative to the fullest cell's

@@ -8,11 +8,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
 
+from xextremes._checks.assumptions import fit_line
 from xextremes._common.arrays import Doubles, Flags, Integers
 from xextremes._risk.gev import likelihood
 from xextremes._risk.gev.likelihood import LEVEL, SCALE, SLOPE, STATIONARY
@@ -26,7 +26,7 @@ _FIXED = 1e6  # a penalty that holds the shape at its centre
 _MODEL_ERROR = 0.02  # Real maxima are not exactly GEV, and pooling cannot average that out.
 
 # It calls a kernel on parts of the cells: ``run(kernel, arrays along the cells, other arguments)``.
-Runner = Callable[[Callable[..., None], tuple[Doubles, ...], tuple[Any, ...]], None]
+Runner = Callable[[Callable[..., None], tuple[Doubles, ...], tuple[object, ...]], None]
 
 
 def are_tied(maxima: Doubles) -> Flags:
@@ -106,7 +106,7 @@ class Samples:
         return np.log1p(shape * (steady - location) * np.exp(-log_scale)) / shape
 
 
-def in_climate(parameters: Doubles, model: int, x: Any) -> tuple[Doubles, Doubles]:
+def in_climate(parameters: Doubles, model: int, x: float | Doubles) -> tuple[Doubles, Doubles]:
     """Return the location and the scale at a value of the covariate."""
     location, scale, _, slope = parameters
     if model == SCALE:
@@ -115,21 +115,20 @@ def in_climate(parameters: Doubles, model: int, x: Any) -> tuple[Doubles, Double
     return location + slope * x, scale
 
 
-def _start(samples: Samples, shape: Any) -> Doubles:
+def _start(samples: Samples, shape: float | Doubles) -> Doubles:
     """Return first guesses from a straight line and the moments of its residuals."""
-    y, valid = samples.maxima, np.isfinite(samples.maxima)
-    mean, middle = np.nanmean(y, axis=1), valid @ samples.covariate / valid.sum(axis=1)
-    x, anomaly = (samples.covariate - middle[:, None]) * valid, np.nan_to_num(y - mean[:, None])
-    slope = (x * anomaly).sum(axis=1) / np.maximum((x * x).sum(axis=1), 1e-12)
-    variance = ((anomaly - slope[:, None] * x) ** 2).sum(axis=1) / valid.sum(axis=1)
-    scale = 0.78 * np.sqrt(variance) + 1e-9
-    location = mean - 0.577 * scale - slope * middle
+    line = fit_line(samples.covariate, np.nan_to_num(samples.maxima), np.isfinite(samples.maxima))
+    mean, slope = line.y, line.slope * (line.spread > 1e-12)
+    scale = np.sqrt(6 * line.scatter) / np.pi + 1e-9  # These are the Gumbel distribution's moments.
+    location = mean - np.euler_gamma * scale - slope * line.x
     if samples.model == SCALE:
         slope = slope * mean / (mean**2 + 1)
     return np.column_stack([location, np.log(scale), shape + 0 * scale, slope])
 
 
-def _fit(samples: Samples, weight: float, centre: Any, shape: Any = 0.0) -> Doubles:
+def _fit(
+    samples: Samples, weight: float, centre: float | Doubles, shape: float | Doubles = 0.0
+) -> Doubles:
     """Return each cell's θ, or NaN without a proper fit. The search starts at ``shape``."""
     thetas = np.full((len(samples.maxima), 4), np.nan)
     penalties = np.column_stack(np.broadcast_arrays(weight, centre, thetas[:, 0])[:2])

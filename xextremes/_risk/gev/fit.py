@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from xextremes import _results
 from xextremes._blocks.engine import Engine
@@ -20,19 +21,17 @@ from xextremes._common.arguments import (
     real_number,
 )
 from xextremes._common.arrays import Doubles, Flags
-from xextremes._read import read
-from xextremes._record.covariate import Covariate, read_covariate
+from xextremes._read import read, read_covariate
+from xextremes._record.covariate import Covariate
 from xextremes._record.options import TailKeywords, parse_options, true_or_false
 from xextremes._record.record import Record
 from xextremes._risk import shared
 from xextremes._risk.gev import cautions, estimates
 from xextremes._risk.gev.estimates import MIN_MAXIMA, Runner, Samples
 from xextremes._risk.gev.likelihood import SCALE, SHIFT, STATIONARY
-from xextremes._risk.gev.maxima import block_extremes
-from xextremes._risk.gev.time_blocks import TimeBlocks, read_time_blocks
-from xextremes._time.axes import time_dim
+from xextremes._risk.gev.maxima import TimeBlocks, block_extremes, read_time_blocks
+from xextremes._time.axes import episode_members, time_dim
 from xextremes._time.blocks import block_name
-from xextremes._time.spans import episode_members
 
 MODELS = {"stationary": STATIONARY, "shift": SHIFT, "scale": SCALE}
 PARAMETERS = ("location", "scale", "shape", "slope")
@@ -52,7 +51,7 @@ _LONG_NAMES = {
 
 def gev(
     data: Data,
-    covariate: Any,
+    covariate: object,
     *,
     model: str,
     block: int | Duration,
@@ -110,7 +109,7 @@ def gev(
     arrays = {"maxima": sign * maxima.T, **dict(zip([*PARAMETERS, "penalty"], found, strict=True))}
     arrays |= {"n_blocks": count, "n_left_out": (len(kept) - count) * counts.any(axis=1)}
     marks = {"standard_name": "time"} if record.clock.dates is not None else {}
-    entries: dict[str, Any] = {"time": xr.Variable("time", blocks.times[kept], marks)}
+    entries = {"time": xr.Variable("time", blocks.times[kept], marks)}
     attrs = record.attrs() | {name: options.attrs()[name] for name in ("tail", "min_coverage")}
     attrs |= {"model": model, "block": block, "pool": int(pool), "penalty": penalty, "level": level}
     attrs |= {"blocks_per_year": blocks.per_year, "n_steps": record.n_steps}
@@ -118,8 +117,7 @@ def gev(
     if climate is None:
         del arrays["slope"]
     else:
-        about = {"long_name": climate.name} | ({"units": climate.units} if climate.units else {})
-        entries |= {"covariate": xr.Variable("time", x, about), **climate.stored()}
+        entries |= {"covariate": xr.Variable("time", x, climate.attrs()), **climate.stored()}
         attrs["last_year"] = int(spans[1, kept].max() - 1e-7)
     coords |= _member_coords(record, blocks, kept)
     return _results.build("gev", _on_cells(record, arrays, tails, climate), entries, coords, attrs)
@@ -135,7 +133,7 @@ def _run(
     engine: Engine,
     kernel: Callable[..., None],
     arrays: tuple[Doubles, ...],
-    others: tuple[Any, ...],
+    others: tuple[object, ...],
 ) -> None:
     size = max(1, _VALUES_PER_TASK // arrays[0].shape[1])
     parts = [[a[i : i + size] for a in arrays] for i in range(0, len(arrays[0]), size)]
@@ -143,26 +141,23 @@ def _run(
 
 
 def _read_climate(
-    covariate: Any, record: Record, blocks: TimeBlocks
+    covariate: object, record: Record, blocks: TimeBlocks
 ) -> tuple[Covariate | None, Doubles]:
     """Return the covariate, and the span of each block of time on the covariate's time axis."""
     if covariate is None:
         return None, np.zeros((2, len(blocks.first)))
-    if blocks.spans is not None:
-        return read_covariate(covariate), blocks.spans
-    # Maxima without years are matched by their position.
-    dim = time_dim(record.data, record.dims)
-    size = record.data.sizes[dim]
-    if blocks.sizes.max() == 1 and getattr(covariate, "sizes", None) == {dim: size}:
-        covariate = xr.align(record.data, covariate, join="exact", copy=False)[1]
-        covariate = xr.DataArray(covariate.variable, {dim: np.arange(size)}, name=covariate.name)
-    elif not (blocks.sizes.max() == 1 and isinstance(covariate, str)):
-        raise ValueError(
-            "a covariate is matched by date, but the data have no dates; give them a time "
-            "coordinate of dates or years"
-        )
-    at = record.positions(blocks.first)[dim]
-    return read_covariate(covariate), np.array([at, at + 1.0])
+    if (spans := blocks.spans) is None:  # Maxima without years are matched by their position.
+        if blocks.sizes.max() > 1:
+            raise ValueError(
+                "a covariate is matched by date, but the data have no dates; give them a time "
+                "coordinate of dates or years"
+            )
+        dim = time_dim(record.data, record.dims)
+        if isinstance(covariate, xr.DataArray) and covariate.dims == (dim,):
+            covariate = xr.align(record.data, covariate, join="exact", copy=False)[1]
+            covariate = covariate.reset_coords(drop=True).drop_vars([dim], errors="ignore")
+        spans = record.positions(blocks.first)[dim] + np.array([[0.0], [1.0]])
+    return read_covariate(covariate, spans, "block", record.clock), spans
 
 
 def _covariate_of(climate: Covariate | None, spans: Doubles, kept: Flags) -> Doubles:
@@ -192,7 +187,10 @@ def _member_coords(record: Record, blocks: TimeBlocks, kept: Flags) -> dict[Hash
 
 
 def _on_cells(
-    record: Record, arrays: Mapping[str, Any], tails: Mapping[str, str], climate: Covariate | None
+    record: Record,
+    arrays: Mapping[str, NDArray],
+    tails: Mapping[str, str],
+    climate: Covariate | None,
 ) -> dict[str, xr.Variable]:
     on_cells = {}
     for role, values in arrays.items():

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xextremes import _results
-from xextremes._common.arguments import confidence_level, plain, shown
+from xextremes._common.arguments import Climate, confidence_level, plain, shown
 from xextremes._common.arrays import Doubles, Flags
 from xextremes._grid.cells import Cells, cells_of
 from xextremes._read import unit_conflict
@@ -38,7 +37,7 @@ class SavedFit:
         """Whether the length of a block of time is known. If not, periods count blocks."""
         return "blocks_per_year" in self.result.attrs
 
-    def climate(self, argument: str, climate: Any) -> float:
+    def climate(self, argument: str, climate: Climate | None) -> float:
         """Return the value of the covariate that an argument such as ``at`` stands for."""
         if self.has_covariate:
             last_year = int(self.result.attrs["last_year"])
@@ -57,7 +56,7 @@ class SavedFit:
         out[..., self.used] = self.fits.estimate(kind, values, x, other_x).transpose(0, 2, 1)
         return out
 
-    def gather(self, values: Any) -> xr.DataArray:
+    def gather(self, values: object) -> xr.DataArray:
         """Return the argument ``values`` as (*its other dimensions, cell)."""
         names = self.cells.names
         if isinstance(values, Mapping):  # A Dataset is one too, and may have more variables.
@@ -67,7 +66,7 @@ class SavedFit:
             values = self._on_cells(values, names)
         return self.cells.gather(values, "values")
 
-    def _on_cells(self, values: Any, names: list[str]) -> xr.DataArray:
+    def _on_cells(self, values: object, names: list[str]) -> xr.DataArray:
         """Check the values of some variables, and select the cells that the fit has."""
         if not isinstance(values, xr.DataArray):
             array = np.asarray(values)
@@ -97,7 +96,9 @@ class SavedFit:
                 )
         return values
 
-    def restore(self, found: Doubles, lead: Mapping[Hashable, int], role: str) -> dict[str, Any]:
+    def restore(
+        self, found: Doubles, lead: Mapping[Hashable, int], role: str
+    ) -> dict[str, xr.Variable]:
         """Put an array (value, cell) on the grid, with the values along the dimensions ``lead``."""
         shaped = found.reshape(*lead.values(), found.shape[-1])
         return self.cells.restore(shaped, tuple(map(str, lead)), role)
@@ -106,7 +107,7 @@ class SavedFit:
         """Return the coordinates of the cells."""
         return _results.coordinates(self.result, "time", "covariate_period")
 
-    def attrs(self) -> dict[str, Any]:
+    def attrs(self) -> dict[str, object]:
         """Return the attributes of the fit, for a result that is made from it."""
         return self.result.attrs | {"level": self.fits.level}
 
