@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from xextremes._checks.assumptions import extremal_index, trend, trend_blocks
+from xextremes._checks.assumptions import extremal_index, trend
 
 DAYS = np.arange(365.0 * 30)
 SEASON = 2 * np.cos(2 * np.pi * DAYS / 365)
@@ -29,7 +29,7 @@ def test_ensemble_members_do_not_share_runs():
 
 @pytest.mark.parametrize(("rise", "least", "most"), [(0, 0, 0.005), (3, 0.8, 1)])
 def test_a_trend_is_found_only_where_there_is_one(rise, least, most):
-    x, blocks = noise(3) + SEASON + rise * DAYS / len(DAYS), trend_blocks(DAYS, 365)
+    x, blocks = noise(3) + SEASON + rise * DAYS / len(DAYS), (DAYS // 365).astype(int)
     counts = [np.bincount(blocks, row > np.quantile(row, 0.97)) for row in x]
     found = trend(np.array(counts), np.bincount(blocks))
     assert least <= found.matters.mean() <= most

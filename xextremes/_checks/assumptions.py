@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import stdtr
 
-from xextremes._common.arrays import Doubles, Flags, Integers, divide
+from xextremes._common.arrays import Doubles, Flags, divide
 
 LOW_EXTREMAL_INDEX = 0.5  # Below this, time steps count the episodes more than twice.
 _CHANCE = 0.03  # the share of independent extremes that fall into the run of an earlier one
-_MIN_BLOCKS, _MAX_BLOCKS = 8, 30  # of time, in a test for a trend
+_MIN_BATCHES = 8  # in a test for a trend
 _CROWDED = 0.5  # the share of the extremes in one third of the record that matters
 _SIGNIFICANT = 0.001
 
@@ -36,19 +36,6 @@ def extremal_index(ticks: NDArray, members: NDArray, rate: float | Doubles) -> D
     return np.minimum(runs / ticks.shape[-1] / by_chance, 1)
 
 
-def trend_blocks(ticks: Doubles, steps_per_year: float | None) -> Integers:
-    """Return the block of time of every step, for `trend`. Ensemble members share the blocks.
-
-    Blocks are whole years if a year is known, so that seasons are not taken for a trend.
-    """
-    times, index = np.unique(ticks, return_inverse=True)
-    length = max(len(times) / _MAX_BLOCKS, 1)
-    if steps_per_year:
-        year = min(steps_per_year, len(times))
-        length = max(year * np.ceil(length / year - 0.01), 1)
-    return np.minimum(index // length, max(round(len(times) / length) - 1, 0)).astype(np.int64)
-
-
 class RateTrend(NamedTuple):
     """The shares of the extremes in the first and last third of a record, and a p-value.
 
@@ -66,10 +53,10 @@ class RateTrend(NamedTuple):
 
 
 def trend(counts: NDArray, steps: NDArray) -> RateTrend:
-    """Test for a trend, given the extremes and the valid steps in each of `trend_blocks`.
+    """Test for a trend, given the extremes and the valid steps in each of `trend_batches`.
 
-    The test is a weighted regression of the square root of each block's rate on time. Its error
-    comes from the scatter of the blocks, so it allows for persistence. With fewer than 8 blocks,
+    The test is a weighted regression of the square root of each batch's rate on time. Its error
+    comes from the scatter of the batches, so it allows for persistence. With fewer than 8 batches,
     the p-value is 1.
     """
     counts, steps = np.broadcast_arrays(np.asarray(counts, float), np.asarray(steps, float))
@@ -89,7 +76,7 @@ def trend(counts: NDArray, steps: NDArray) -> RateTrend:
     # The scatter is at least that of Poisson counts, whose square roots have the variance 1/4.
     scatter = np.maximum(line.scatter / freedom, 0.25 / np.maximum(counts.sum(axis=-1), 1))
     p_value = 2 * stdtr(freedom, -np.abs(line.slope) * np.sqrt(line.spread / scatter))
-    return RateTrend(first[..., 0], last[..., 0], np.where(n_batches < _MIN_BLOCKS, 1, p_value))
+    return RateTrend(first[..., 0], last[..., 0], np.where(n_batches < _MIN_BATCHES, 1, p_value))
 
 
 class Line(NamedTuple):

@@ -48,7 +48,7 @@ def _curves(
     *,
     ax: canvas.ManyAxes | None = None,
     figsize: canvas.Size | None = None,
-    **style: Any,
+    **style: object,
 ) -> Figure:
     """Draw the levels with their bands, and the maxima as they would be in each climate."""
     _require_fits(saved)
@@ -59,7 +59,7 @@ def _curves(
     )
     axis = xr.Dataset(coords={"return_period": ((), 0, {"units": "year" * saved.in_years})})
     with canvas.figure(ax, figsize, risk.page_size(len(names))) as figure:
-        panels = risk.panel_axes(figure, ax, len(names))
+        panels = canvas.panels(figure, ax, len(names), min(len(names), 3), False)
         for colour, (x, given) in climates.items():
             levels, moved = answers.levels(saved, periods, x), _moved(saved, x)
             label = _climate_name(saved, x, given) if saved.has_covariate else "Fit"
@@ -116,7 +116,7 @@ def _require_fits(saved: SavedFit) -> None:
         raise ValueError("there is nothing to draw, because no selected cell has a fit")
 
 
-def qq(data: Data, *, ax: Axes | None, figsize: canvas.Size | None, **style: Any) -> Figure:
+def qq(data: Data, *, ax: Axes | None, figsize: canvas.Size | None, **style: object) -> Figure:
     """Plot the maxima on the standard Gumbel scale against that distribution's quantiles."""
     saved = read_fit(data, "plot.qq")
     _require_fits(saved)
@@ -127,7 +127,7 @@ def qq(data: Data, *, ax: Axes | None, figsize: canvas.Size | None, **style: Any
     ranks = np.arange(count) if count <= _MAX_POINTS else np.union1d(ranks, np.arange(50))
     expected = -np.log(-np.log(_positions(count)[ranks]))
     with canvas.figure(ax, figsize, (3.6, 3.4)) as figure:
-        (panel,) = risk.panel_axes(figure, ax, 1)
+        (panel,) = canvas.panels(figure, ax, 1, 1, False)
         dots = {"color": canvas.LINE_COLOUR, "marker": "o", "markersize": 3, "linestyle": "none"}
         panel.plot(expected, ordered[ranks], **canvas.styled(Line2D, style, **dots))
         panel.axline((0, 0), slope=1, color="0.4", linewidth=0.8)
@@ -170,7 +170,7 @@ def _intervals(
     *,
     ax: Axes | None = None,
     figsize: canvas.Size | None = None,
-    **style: Any,
+    **style: object,
 ) -> Figure:
     """Draw a row for each estimate. Values of 0 and infinity are arrowheads at the edges."""
     result, names, columns = content.source, [], []
@@ -188,7 +188,7 @@ def _intervals(
     clipped = np.clip(values, low, high)
     height = 0.9 + 0.2 * (len(rows) + bool(content.note))
     with canvas.figure(ax, figsize, (4.5, height)) as figure:
-        (panel,) = risk.panel_axes(figure, ax, 1)
+        (panel,) = canvas.panels(figure, ax, 1, 1, False)
         if ax is None:
             canvas.footnote(figure, content.note)
         dots = {"color": canvas.LINE_COLOUR, "marker": "o", "markersize": 4, "linestyle": "none"}

@@ -57,9 +57,6 @@ class TimeBlock(NamedTuple):
     name: int | str
 
 
-Block = TimeBlock
-
-
 def read_block(
     record: TimeSteps,
     block: int | Duration | None,

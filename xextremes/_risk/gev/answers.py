@@ -25,7 +25,7 @@ _FAR_CLIMATE = 3  # the distance from the record's covariate, in multiples of it
 
 def return_levels(
     data: Data,
-    periods: object,
+    periods: shared.Periods,
     at: Climate | None,
     level: float | None,
     keywords: Mapping[str, Any],
@@ -109,7 +109,7 @@ def _attrs(fit: SavedFit, **climates: float) -> dict[str, object]:
     return fit.attrs() | (climates if fit.has_covariate else {})
 
 
-def _read_periods(periods: object, in_years: bool) -> Doubles:
+def _read_periods(periods: shared.Periods, in_years: bool) -> Doubles:
     listed, years = shared.list_periods(periods), []
     for period in listed:
         if shared.counts_steps(period):

@@ -13,13 +13,12 @@ import numpy as np
 from scipy.special import stdtrit
 
 from xextremes._checks.assumptions import fit_line
+from xextremes._checks.maxima import MAX_SHAPE
 from xextremes._common.arrays import Doubles, Flags, Integers
 from xextremes._risk.gev import likelihood
 from xextremes._risk.gev.likelihood import LEVEL, SCALE, SLOPE, STATIONARY
 from xextremes._risk.pooling import pool_shapes
 
-MIN_MAXIMA = 10
-MAX_SHAPE = 2.0
 _MIN_DISTINCT, _MAX_TIED, _MAX_AT_END = 4, 0.6, 0.2
 _FIRST_PENALTY = 4.0  # This steadies the estimates that are pooled, and is then undone.
 _FIXED = 1e6  # a penalty that holds the shape at its centre

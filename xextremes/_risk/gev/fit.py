@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from xextremes import _results
 from xextremes._blocks.engine import Engine
+from xextremes._checks import maxima as cautions
 from xextremes._common.arguments import (
     Data,
     Duration,
@@ -26,8 +27,8 @@ from xextremes._record.covariate import Covariate
 from xextremes._record.options import TailKeywords, parse_options, true_or_false
 from xextremes._record.record import Record
 from xextremes._risk import shared
-from xextremes._risk.gev import cautions, estimates
-from xextremes._risk.gev.estimates import MIN_MAXIMA, Runner, Samples
+from xextremes._risk.gev import estimates
+from xextremes._risk.gev.estimates import Runner, Samples
 from xextremes._risk.gev.likelihood import SCALE, SHIFT, STATIONARY
 from xextremes._risk.gev.maxima import TimeBlocks, block_extremes, read_time_blocks
 from xextremes._time.axes import episode_members, time_dim
@@ -88,7 +89,7 @@ def gev(
 
     varies = np.fmax.reduce(maxima, axis=1) > np.fmin.reduce(maxima, axis=1)
     tied = estimates.are_tied(maxima)
-    usable = (count >= MIN_MAXIMA) & ~tied
+    usable = (count >= cautions.MIN_MAXIMA) & ~tied
     if climate is not None:
         usable &= np.ptp(x) * 1e-6 < _range_of(x, complete[:, kept])
     samples = Samples.of(maxima[usable], x, MODELS[model], runner("Fitting", options.progress))
@@ -98,12 +99,15 @@ def gev(
     fitted = np.isfinite(found).all(axis=0) & (found[1] > 0)
     found[:, ~fitted] = np.nan
 
-    cautions.warn_about_gaps(cells, blocks, counts, complete, fitted)
+    cautions.warn_about_gaps(cells, blocks.sizes, counts, complete, fitted)
     cautions.warn_about_failures(cells, count, varies, tied, fitted)
     if fitted.any():
         samples = samples.select(fitted[usable])
         variates = samples.variates(samples.thetas(found[:4, fitted]))
-        cautions.warn_about_model(model, blocks, kept, variates, (sign[:, None] * maxima)[fitted])
+        years = None if blocks.spans is None else blocks.spans.mean(axis=0)[kept]
+        cautions.warn_about_model(
+            model, years, blocks.per_year, variates, (sign[:, None] * maxima)[fitted]
+        )
 
     found[[0, 3]] *= sign
     arrays = {"maxima": sign * maxima.T, **dict(zip([*PARAMETERS, "penalty"], found, strict=True))}

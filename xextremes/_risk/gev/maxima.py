@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from xextremes._blocks import chunks, engine, staging
 from xextremes._blocks.engine import Delayed
 from xextremes._checks.first_pass import check_steps
+from xextremes._checks.maxima import COMPLETE
 from xextremes._common.arguments import Duration, is_calendar_period
 from xextremes._common.arrays import DEFAULT_FILL, Doubles, Flags, Integers
 from xextremes._grid.cells import split_fields
@@ -24,7 +25,6 @@ from xextremes._time.clock import Clock
 from xextremes._time.dates import decimal_years
 from xextremes._time.periods import calendar_periods, steps_in_year
 
-COMPLETE = 0.9  # the share of the usual number of values that a block of time needs
 _YEARLY = re.compile(r"[YA][SE]?(-\w+)?")
 
 

@@ -9,9 +9,10 @@ from scipy.special import fdtrc
 from xextremes._common.arrays import Doubles, Flags, Integers
 from xextremes._common.report import AssumptionWarning, DataWarning, warn
 from xextremes._grid.cells import Cells
-from xextremes._risk.gev.estimates import MAX_SHAPE, MIN_MAXIMA
-from xextremes._risk.gev.maxima import COMPLETE, TimeBlocks
 
+MIN_MAXIMA = 10
+MAX_SHAPE = 2.0
+COMPLETE = 0.9  # the share of the usual number of values that a block of time needs
 _MANY_INCOMPLETE = 0.2  # the share of the blocks of time that have any values
 _FEWER_READINGS = 0.6  # a cell's values in its complete blocks, relative to the fullest cell's
 _SIGNIFICANT = 1e-4
@@ -29,7 +30,7 @@ def check_count(count: int, block: int | str) -> None:
 
 
 def warn_about_gaps(
-    cells: Cells, blocks: TimeBlocks, counts: NDArray, complete: Flags, fitted: Flags
+    cells: Cells, sizes: Integers, counts: NDArray, complete: Flags, fitted: Flags
 ) -> None:
     """Warn if many blocks of time were left out, or if those of some cells are never full."""
     lost = ((counts > 0) & ~complete)[fitted].sum()
@@ -40,7 +41,7 @@ def warn_about_gaps(
             "extremes occur in one season, select that season first",
             DataWarning,
         )
-    share = (counts * complete).sum(axis=1) / np.maximum(complete @ blocks.sizes, 1)
+    share = (counts * complete).sum(axis=1) / np.maximum(complete @ sizes, 1)
     if (seldom := fitted & (share < _FEWER_READINGS * share.max())).any():
         warn(
             f"{cells.some(seldom, 'are')} read less often or in one season only, so their "
@@ -70,7 +71,7 @@ def warn_about_failures(
 
 
 def warn_about_model(
-    model: str, blocks: TimeBlocks, kept: Flags, variates: Doubles, maxima: Doubles
+    model: str, years: Doubles | None, per_year: float | None, variates: Doubles, maxima: Doubles
 ) -> None:
     """Warn if the maxima have seasons or a trend that the model lacks, or cannot be scaled."""
     if model == "scale" and (maxima < -0.01 * np.nanmax(abs(maxima))).any():
@@ -79,15 +80,15 @@ def warn_about_model(
             'have negative values, so model="shift" is probably right',
             AssumptionWarning,
         )
-    if blocks.spans is None:
+    if years is None:
         return
     # Cells share their weather, so the test uses their mean in each block of time.
     valid = np.isfinite(variates)
     used = valid.any(axis=0)
     means = np.nansum(variates, axis=0)[used] / valid.sum(axis=0)[used]
-    years = blocks.spans.mean(axis=0)[kept][used]
+    years = years[used]
     season = np.column_stack([np.cos(2 * np.pi * years), np.sin(2 * np.pi * years)])
-    if (blocks.per_year or 1) > 1.5 and _explains(season, means):
+    if (per_year or 1) > 1.5 and _explains(season, means):
         warn(
             "the maxima differ between the seasons, but the fit has one distribution for all "
             'blocks of time; use block="YS", or select one season',
