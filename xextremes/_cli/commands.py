@@ -30,7 +30,7 @@ from xextremes._clustering.fit import Method
 from xextremes._files.open_files import Wanted, read_files
 from xextremes._files.paths import about, find_files
 from xextremes._record.options import recorded_options
-from xextremes._time.spans import episode_members
+from xextremes._time.axes import episode_members
 
 
 def _report_clusters(result: xr.Dataset) -> list[str]:

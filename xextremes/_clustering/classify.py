@@ -23,7 +23,7 @@ from xextremes._read import read_on_cells, with_options
 from xextremes._record.options import Options, parse_options, recorded_options, true_or_false
 from xextremes._record.record import COMPOUND, Record
 from xextremes._results.checks import require_clusters
-from xextremes._time.spans import episode_window
+from xextremes._time.axes import episode_window
 
 _MUCH_SHORTER = 2.5  # the factor by which new data are too short to be ranked against themselves
 _SEARCH_ATTRS = ("runs", "runs_agreeing", "agreed", "sketched", "search_start")

@@ -22,9 +22,9 @@ from xextremes._events.spectral import planned_events
 from xextremes._grid.cells import cells_of
 from xextremes._grid.sphere import cartesian
 from xextremes._read import read_reference, with_options
+from xextremes._record.blocks import group_codes
 from xextremes._record.options import Options, parse_options, recorded_options
 from xextremes._record.record import Record
-from xextremes._record.reference import group_codes
 from xextremes._results.checks import LABELLED
 from xextremes._results.kinds import RUNS
 from xextremes._time.axes import END, START, episode_members, step_times

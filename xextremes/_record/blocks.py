@@ -11,6 +11,7 @@ from itertools import zip_longest
 from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import DTypeLike, NDArray
 
 from xextremes._blocks import engine, scratch, staging
@@ -23,7 +24,7 @@ from xextremes._ranks import copies
 from xextremes._ranks.block import RankRule, flat_weights, radius_sums, standardize_block
 from xextremes._ranks.kernels import MarginScale
 from xextremes._record.dry import without_noise
-from xextremes._record.reference import group_codes, same_time_steps
+from xextremes._time.matching import time_keys
 
 if TYPE_CHECKING:
     from xextremes._record.record import Record
@@ -303,7 +304,9 @@ def _blocks_of_variables(record: Record, keeps: int | None) -> Iterator[RecordBl
         if reference is not None:
             # In a single graph, dask would store every block from its comparison to its ranking.
             defer = keeps is None and runner.lazy and not any(map(staging.is_large, every_array))
-            blocks = _with_new_steps(blocks, same_time_steps(record, reference, rankings[0]), defer)
+            blocks = _with_new_steps(
+                blocks, _same_time_steps(record, reference, rankings[0]), defer
+            )
         yield blocks
 
 
@@ -387,3 +390,32 @@ def _sweep(
     positions, *others = (flatten_cells(values, block) for values in on_cells)
     columns, *sums = function(flatten_cells(block, block), sign, *others)
     return _SweepResult([(positions[positions >= 0], columns[..., positions >= 0])], sums)
+
+
+def group_codes(
+    record: Record, reference: Record | None, groupby: str | None
+) -> tuple[Integers | None, Integers | None]:
+    """Return the group code of each step of the data, and of each step of the reference."""
+    if groupby is None:
+        return None, None
+    labels = record.group_labels(groupby)
+    if reference is None:
+        return pd.factorize(labels)[0].astype(np.int64), None
+    reference_codes, known = pd.factorize(reference.group_labels(groupby, "the reference"))
+    codes = pd.Index(known).get_indexer(labels)
+    if (codes < 0).any():
+        raise ValueError(
+            f"the reference has no steps with {groupby} in {np.unique(labels[codes < 0]).tolist()}"
+            "; use a reference that covers every group of the data"
+        )
+    return codes.astype(np.int64), reference_codes.astype(np.int64)
+
+
+def _same_time_steps(record: Record, reference: Record, ranking: RankRule) -> copies.SharedTimes:
+    """Return, for each step of the data, the reference's steps with the same time and group."""
+    keys, reference_keys = time_keys(record, reference)
+    if ranking.groups is not None:
+        count = ranking.ranked_against_groups.max() + 1
+        keys = keys * count + ranking.groups
+        reference_keys = reference_keys * count + ranking.ranked_against_groups
+    return copies.SharedTimes.by_key(keys, reference_keys)

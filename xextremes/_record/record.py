@@ -19,10 +19,9 @@ from xextremes._common.arrays import Integers
 from xextremes._common.attributes import referenced
 from xextremes._common.threads import cached_property
 from xextremes._grid.cells import CELL, Cells, cells_of
-from xextremes._record.blocks import Checks, RecordBlocks, in_blocks
+from xextremes._record.blocks import Checks, RecordBlocks, group_codes, in_blocks
 from xextremes._record.missing import validity
 from xextremes._record.options import Options, parse_options
-from xextremes._record.reference import group_codes
 from xextremes._time.axes import step_times
 from xextremes._time.clock import Clock, read_clock
 from xextremes._time.dates import as_dates, rounded
