@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from xextremes._accessor.help import defines_terms, takes_options
 from xextremes._common.arguments import Data
-from xextremes._record.options import Keywords, RankingKeywords, parse_options
+from xextremes._record.options import Keywords, parse_options
 
 Dissimilarity = Literal["cosine", "angle", "hellinger", "manhattan"] | Callable[..., ArrayLike]
 
@@ -18,8 +18,8 @@ Dissimilarity = Literal["cosine", "angle", "hellinger", "manhattan"] | Callable[
 class EventsMethods:
     _data: Data
 
-    @takes_options(RankingKeywords)
-    def standardize(self, **options: Unpack[RankingKeywords]) -> Data:
+    @takes_options()
+    def standardize(self, **options: Unpack[Keywords]) -> Data:
         """Transform every cell to the same heavy-tailed distribution, by ranking it along time.
 
         Returns
@@ -38,7 +38,7 @@ class EventsMethods:
 
         return standardize(self._data, options)
 
-    @takes_options(Keywords)
+    @takes_options()
     def spectral(self, **options: Unpack[Keywords]) -> xr.Dataset:
         """Select the extreme events, whose angles form the empirical spectral measure.
 
@@ -116,7 +116,7 @@ class EventsMethods:
 class ClusteringMethods:
     _data: Data
 
-    @takes_options(Keywords)
+    @takes_options()
     def skmeans(
         self,
         k: int | Literal["auto"],
@@ -191,7 +191,7 @@ class ClusteringMethods:
         clustering = Method("skmeans", seed, effort, search, dissimilarity)
         return cluster(self._data, k, clustering, init, event_weights, options, fuzziness)
 
-    @takes_options(Keywords)
+    @takes_options()
     def kpc(
         self,
         k: int | Literal["auto"],
@@ -226,7 +226,7 @@ class ClusteringMethods:
 
         return cluster(self._data, k, Method("kpc", seed, effort), init, event_weights, options)
 
-    @takes_options(Keywords)
+    @takes_options()
     def elbow(
         self,
         ks: int | Iterable[int] | None = None,

@@ -9,12 +9,7 @@ import xarray as xr
 
 from xextremes._accessor.help import takes_options
 from xextremes._common.arguments import Data, Duration
-from xextremes._record.options import (
-    DependenceKeywords,
-    FacesKeywords,
-    PcaKeywords,
-    RegionsKeywords,
-)
+from xextremes._record.options import Keywords
 
 _WEIGHTS_ONLY_MASK = "Cells of weight 0 are masked. Other weights have no effect here."
 
@@ -23,7 +18,6 @@ class DependenceMethods:
     _data: Data
 
     @takes_options(
-        DependenceKeywords,
         quantile="The quantile above which each cell is extreme. For the TPDM, the quantile of "
         "the radius of each pair of cells. The madogram takes no quantile.",
         weights=_WEIGHTS_ONLY_MASK,
@@ -34,7 +28,7 @@ class DependenceMethods:
         cell: str | int | Mapping[str, object] | None = None,
         *,
         block: int | Duration | None = None,
-        **options: Unpack[DependenceKeywords],
+        **options: Unpack[Keywords],
     ) -> xr.Dataset:
         """Measure the dependence between the extremes of pairs of cells.
 
@@ -77,14 +71,14 @@ class DependenceMethods:
 
         return dependence(self._data, measure, cell, block, options)
 
-    @takes_options(PcaKeywords)
+    @takes_options()
     def pca(
         self,
         n_components: int,
         method: Literal["tpdm", "angles", "pairwise", "elliptical"] = "tpdm",
         *,
         center: bool = False,
-        **options: Unpack[PcaKeywords],
+        **options: Unpack[Keywords],
     ) -> xr.Dataset:
         """Find the principal components of the extremes.
 
@@ -121,14 +115,14 @@ class DependenceMethods:
 
         return pca(self._data, n_components, method, center, options)
 
-    @takes_options(RegionsKeywords)
+    @takes_options()
     def regions(
         self,
         k: int | Iterable[int],
         block: int | Duration = "YS",
         *,
         seed: int = 0,
-        **options: Unpack[RegionsKeywords],
+        **options: Unpack[Keywords],
     ) -> xr.Dataset:
         """Divide the cells into regions within which the maxima are strongly dependent.
 
@@ -167,14 +161,14 @@ class DependenceMethods:
 
         return regions(self._data, k, block, seed, options)
 
-    @takes_options(RegionsKeywords)
+    @takes_options()
     def basis(
         self,
         n_components: int,
         block: int | Duration = "YS",
         *,
         seed: int = 0,
-        **options: Unpack[RegionsKeywords],
+        **options: Unpack[Keywords],
     ) -> xr.Dataset:
         """Find a few maps that explain the dependence between the block maxima of the cells.
 
@@ -212,9 +206,7 @@ class DependenceMethods:
 
         return basis(self._data, n_components, block, seed, options)
 
-    @takes_options(
-        FacesKeywords, weights='Cells of weight 0 are masked. Only "spheres" uses other weights.'
-    )
+    @takes_options(weights='Cells of weight 0 are masked. Only "spheres" uses other weights.')
     def faces(
         self,
         method: Literal["damex", "clef", "spheres"] = "damex",
@@ -223,7 +215,7 @@ class DependenceMethods:
         kappa: float | None = None,
         k: int | None = None,
         seed: int | None = None,
-        **options: Unpack[FacesKeywords],
+        **options: Unpack[Keywords],
     ) -> xr.Dataset:
         """Find the groups of cells (faces) that are extreme together, among a few dozen cells.
 

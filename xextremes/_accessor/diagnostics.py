@@ -10,18 +10,13 @@ import xarray as xr
 from xextremes._accessor.clustering import Dissimilarity
 from xextremes._accessor.help import takes_options
 from xextremes._common.arguments import Data, Duration
-from xextremes._record.options import (
-    CompareKeywords,
-    Keywords,
-    ReproducibilityKeywords,
-    SensitivityKeywords,
-)
+from xextremes._record.options import Keywords
 
 
 class DiagnosticsMethods:
     _data: Data
 
-    @takes_options(Keywords)
+    @takes_options()
     def stability(
         self,
         k: int,
@@ -88,7 +83,6 @@ class DiagnosticsMethods:
         return stability(self._data, k, clustering, n_resamples, block, level, rerank, options)
 
     @takes_options(
-        SensitivityKeywords,
         quantile="The quantile of the base fit. If it is not given, the entry of ``quantiles`` "
         "that is nearest to 0.95 is used.",
     )
@@ -102,7 +96,7 @@ class DiagnosticsMethods:
         effort: float = 1,
         search: Literal["optimal", "stable"] = "optimal",
         dissimilarity: Dissimilarity = "cosine",
-        **options: Unpack[SensitivityKeywords],
+        **options: Unpack[Keywords],
     ) -> xr.Dataset:
         """Fit k clusters to raw data at several thresholds, and match them to a base fit.
 
@@ -138,7 +132,7 @@ class DiagnosticsMethods:
         clustering = Method(method, seed, effort, search, dissimilarity)
         return sensitivity(self._data, k, quantiles, clustering, options)
 
-    @takes_options(Keywords)
+    @takes_options()
     def significance(
         self,
         k: int,
@@ -189,7 +183,7 @@ class DiagnosticsMethods:
         clustering = Method(method, seed, effort, dissimilarity=dissimilarity)
         return significance(self._data, k, clustering, n_resamples, options)
 
-    @takes_options(ReproducibilityKeywords)
+    @takes_options()
     def reproducibility(
         self,
         ks: int | Iterable[int] = range(2, 9),
@@ -201,7 +195,7 @@ class DiagnosticsMethods:
         effort: float = 0.05,
         search: Literal["optimal", "stable"] = "optimal",
         dissimilarity: Dissimilarity = "cosine",
-        **options: Unpack[ReproducibilityKeywords],
+        **options: Unpack[Keywords],
     ) -> xr.Dataset:
         """Measure how well the prototypes from one half of raw data agree with the other half's.
 
@@ -248,7 +242,7 @@ class DiagnosticsMethods:
         clustering = Method(method, seed, effort, search, dissimilarity)
         return reproducibility(self._data, ks, clustering, n_splits, block, options)
 
-    @takes_options(CompareKeywords)
+    @takes_options()
     def compare(
         self,
         other: Data,
@@ -263,7 +257,7 @@ class DiagnosticsMethods:
         effort: float = 1,
         search: Literal["optimal", "stable"] = "optimal",
         dissimilarity: Dissimilarity = "cosine",
-        **options: Unpack[CompareKeywords],
+        **options: Unpack[Keywords],
     ) -> xr.Dataset:
         """Fit k clusters to two samples together, and test whether their rates or patterns differ.
 

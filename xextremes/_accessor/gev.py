@@ -10,7 +10,7 @@ import xarray as xr
 
 from xextremes._accessor.help import defines_terms, takes_options
 from xextremes._common.arguments import Climate, Data, Duration
-from xextremes._record.options import TailKeywords
+from xextremes._record.options import Keywords
 
 Values = float | Sequence[float] | xr.DataArray | xr.Dataset | Mapping[str, Any]
 
@@ -18,7 +18,7 @@ Values = float | Sequence[float] | xr.DataArray | xr.Dataset | Mapping[str, Any]
 class GevMethods:
     _data: Data
 
-    @takes_options(TailKeywords)
+    @takes_options()
     def gev(
         self,
         covariate: str | Data | pd.Series | None = None,
@@ -28,7 +28,7 @@ class GevMethods:
         pool: bool = True,
         penalty: float = 4,
         level: float = 0.95,
-        **options: Unpack[TailKeywords],
+        **options: Unpack[Keywords],
     ) -> xr.Dataset:
         """Fit a generalised extreme value (GEV) distribution to each cell's yearly maxima.
 

@@ -9,7 +9,7 @@ import textwrap
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from xextremes._record.options import OPTION_SPECS, Options
+from xextremes._record.options import OPTION_SPECS, OPTIONS_OF, Keywords, Options
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -38,15 +38,14 @@ def defines_terms(method: F) -> F:
     return method
 
 
-def takes_options(keywords: type, **entries: str) -> Callable[[F], F]:
-    """List the options of the TypedDict ``keywords`` in a method's signature and docstring.
+def takes_options(**entries: str) -> Callable[[F], F]:
+    """List the options that a method takes in its signature and docstring.
 
     ``entries`` replace the description of options that have a different meaning in this method.
     """
-    hints = keywords.__annotations__
-    names = [name for name in OPTION_SPECS if name in hints]
 
     def decorate(method: F) -> F:
+        names = [n for n in OPTION_SPECS if n in OPTIONS_OF.get(method.__name__, OPTION_SPECS)]
         signature = inspect.signature(method)
         explicit = [p for p in signature.parameters.values() if p.kind != p.VAR_KEYWORD]
         shared = [
@@ -54,7 +53,7 @@ def takes_options(keywords: type, **entries: str) -> Callable[[F], F]:
                 name,
                 inspect.Parameter.KEYWORD_ONLY,
                 default=getattr(Options, name),
-                annotation=hints[name].__forward_arg__,
+                annotation=Keywords.__annotations__[name].__forward_arg__,
             )
             for name in names
         ]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from xextremes._accessor.help import takes_options
 from xextremes._common.arguments import Climate, Data, Duration
-from xextremes._record.options import DetrendKeywords, EpisodesKeywords
+from xextremes._record.options import Keywords
 
 Model = Literal["shift", "scale"]
 
@@ -18,12 +18,11 @@ class PreparingMethods:
     _data: Data
 
     @takes_options(
-        EpisodesKeywords,
         tail="The tail whose peaks are kept. Give later methods the same tail.",
         weights="Weights of the cells in the score. All cells are returned, whatever their weight.",
         min_coverage="Leave cells with a smaller share of valid values out of the score.",
     )
-    def episodes(self, window: int | Duration, **options: Unpack[EpisodesKeywords]) -> Data:
+    def episodes(self, window: int | Duration, **options: Unpack[Keywords]) -> Data:
         """Reduce the data to one step for each storm or flood, with each cell's own peak.
 
         The score of a time step is the sum of Y over the cells. A peak is a step with the largest
@@ -57,7 +56,6 @@ class PreparingMethods:
         return episodes(self._data, window, options)
 
     @takes_options(
-        DetrendKeywords,
         groupby='Fit a slope for each group, such as "time.season". The slopes of a cell are '
         "shrunk toward their mean, as far as their differences could be due to chance.",
         min_coverage="Leave cells with a smaller share of valid values unchanged.",
@@ -68,7 +66,7 @@ class PreparingMethods:
         *,
         model: Model | Mapping[Hashable, Model] = "shift",
         to: Climate | None = None,
-        **options: Unpack[DetrendKeywords],
+        **options: Unpack[Keywords],
     ) -> Data:
         """Return the data as they would have been in one climate.
 

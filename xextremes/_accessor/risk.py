@@ -9,7 +9,7 @@ import xarray as xr
 
 from xextremes._accessor.help import defines_terms, takes_options
 from xextremes._common.arguments import Climate, Data, Duration
-from xextremes._record.options import LevelKeywords, MaxLinearKeywords, TailKeywords
+from xextremes._record.options import Keywords, TailKeywords
 
 Length = float | Duration
 
@@ -24,7 +24,7 @@ _PENALTY, _LEVEL = 4, _Default(0.95)
 class RiskMethods:
     _data: Data
 
-    @takes_options(LevelKeywords)
+    @takes_options()
     def return_levels(
         self,
         periods: Length | Sequence[Length] | xr.DataArray,
@@ -34,7 +34,7 @@ class RiskMethods:
         level: float = _LEVEL,
         pool: bool = False,
         at: Climate | None = None,
-        **options: Unpack[LevelKeywords],
+        **options: Unpack[TailKeywords],
     ) -> xr.Dataset:
         """Estimate the level that each cell exceeds on average once in a return period.
 
@@ -104,7 +104,7 @@ class RiskMethods:
 
         return return_levels(self._data, periods, quantile, penalty, level, pool, options)
 
-    @takes_options(TailKeywords)
+    @takes_options()
     def event_set(
         self,
         length: Length,
@@ -261,7 +261,6 @@ class RiskMethods:
         return validate(self._data, data, periods, level, {"dim": dim, "progress": progress})
 
     @takes_options(
-        MaxLinearKeywords,
         quantile="Select the time steps whose radius is above this quantile of all radii. The "
         'method "medians" has a different default: see ``method``.',
         margins='The distribution that the ranks are transformed to. With "none", the values are '
@@ -274,7 +273,7 @@ class RiskMethods:
         *,
         seed: int = 0,
         effort: float = 1,
-        **options: Unpack[MaxLinearKeywords],
+        **options: Unpack[Keywords],
     ) -> xr.Dataset:
         """Fit a max-linear model with k factors.
 

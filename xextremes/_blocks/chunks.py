@@ -1,7 +1,5 @@
 """Compute chunk sizes: split large chunks and merge small ones."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from itertools import accumulate, chain, pairwise, product

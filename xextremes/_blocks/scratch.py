@@ -1,7 +1,5 @@
 """A temporary file that is written in slabs of time steps and read in blocks of cells."""
 
-from __future__ import annotations
-
 import errno
 import math
 import os

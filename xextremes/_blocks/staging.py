@@ -1,7 +1,5 @@
 """Rearrange an array into blocks with all time steps of some cells, and store results for reuse."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import ExitStack

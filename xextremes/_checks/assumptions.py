@@ -3,8 +3,6 @@
 The functions take plain arrays. The last axis runs along one series, and other axes are kept.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

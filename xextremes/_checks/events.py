@@ -1,7 +1,5 @@
 """Warnings about selected events that could mislead the user."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """The errors and warnings of a GEV fit. Each is given only if the answer is materially affected."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import fdtrc

@@ -1,7 +1,5 @@
 """Warnings about fitted tails. Each is given only if the answer is materially affected."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 

@@ -1,7 +1,5 @@
 """The ``xextremes`` command. It reports any failure as one line and an exit status."""
 
-from __future__ import annotations
-
 import atexit
 import gc
 import os

@@ -1,7 +1,5 @@
 """The parser of the command line: its commands, their flags and their help."""
 
-from __future__ import annotations
-
 import argparse
 import inspect
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """The commands. Each takes the parsed flags, writes its files, and returns what to print."""
 
-from __future__ import annotations
-
 import json
 from argparse import Namespace
 from collections.abc import Callable

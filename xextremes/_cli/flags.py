@@ -14,7 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from xextremes._files import opening
-from xextremes._record.options import DetrendKeywords, EpisodesKeywords
+from xextremes._record.options import OPTIONS_OF
 
 
 class InFile(NamedTuple):
@@ -78,16 +78,16 @@ class Preparation:
     def apply(self, data: Any, options: Mapping[str, Any]) -> Any:
         """Detrend the data and then form episodes, with those ``options`` that each step takes."""
 
-        def among(keywords: Any) -> dict[str, Any]:
-            chosen = {key: options[key] for key in keywords.__optional_keys__ & options.keys()}
+        def among(method: str) -> dict[str, Any]:
+            chosen = {key: options[key] for key in OPTIONS_OF[method] & options.keys()}
             # A reference may lack the ensemble members of the data.
             return chosen | {"dim": [dim for dim in chosen["dim"] if dim in data.dims] or None}
 
         if self.model:
             covariate = load_series(self.covariate, "--detrend") if self.covariate else "time"
-            data = data.extremes.detrend(covariate, model=self.model, **among(DetrendKeywords))
+            data = data.extremes.detrend(covariate, model=self.model, **among("detrend"))
         if self.window is not None:
-            data = data.extremes.episodes(self.window, **among(EpisodesKeywords))
+            data = data.extremes.episodes(self.window, **among("episodes"))
         return data
 
 

@@ -1,7 +1,5 @@
 """Messages on stderr. Each is one line, and names flags instead of Python keywords."""
 
-from __future__ import annotations
-
 import re
 import sys
 from collections.abc import Sequence

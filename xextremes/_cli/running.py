@@ -1,7 +1,5 @@
 """The steps that all commands share: read the flags and the files, and run a method."""
 
-from __future__ import annotations
-
 import logging
 from argparse import Namespace
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence

@@ -1,7 +1,5 @@
 """Fill the cache of compiled kernels, by calling every method on small simulated data."""
 
-from __future__ import annotations
-
 import tempfile
 import warnings
 from collections.abc import Iterator

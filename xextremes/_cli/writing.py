@@ -1,7 +1,5 @@
 """Output files. Paths are checked before the work starts, and no partial file is left behind."""
 
-from __future__ import annotations
-
 import itertools
 import os
 import tempfile

@@ -1,7 +1,5 @@
 """`classify`: label the extreme events of new data with an existing fit."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Mapping
 

@@ -1,7 +1,5 @@
 """The argument ``dissimilarity``: check it, read it from a fit, and prepare the angles for it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """`skmeans`, `kpc` and `elbow`: cluster the angles of events, and build the result."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial

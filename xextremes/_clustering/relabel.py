@@ -1,7 +1,5 @@
 """`relabel` and `match`: renumber or rename the clusters of a result."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from numbers import Integral
 from typing import Any

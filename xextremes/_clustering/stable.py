@@ -4,8 +4,6 @@ The partition is found on a sample of the cells. One pass then forms the prototy
 and their exact cosines with the events, so the ranks of all steps and cells are never stored.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace

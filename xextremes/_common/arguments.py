@@ -1,7 +1,5 @@
 """Checks of single arguments: numbers, choices, durations and lists of them."""
 
-from __future__ import annotations
-
 import datetime
 import math
 import os

@@ -1,7 +1,5 @@
 """Types of arrays, and small operations on plain arrays."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Read attributes and labels as text, in whichever form a file stored them."""
 
-from __future__ import annotations
-
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray

@@ -4,8 +4,6 @@ Numba notices a change only in the file that defines a kernel, although kernels 
 other files are compiled into it. So the name of a cached kernel includes a hash of those files.
 """
 
-from __future__ import annotations
-
 import ast
 import hashlib
 from collections.abc import Callable, Iterator

@@ -1,7 +1,5 @@
 """Warnings and progress bars."""
 
-from __future__ import annotations
-
 import inspect
 import logging
 import os

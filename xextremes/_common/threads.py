@@ -1,7 +1,5 @@
 """Share settings and cached values between threads."""
 
-from __future__ import annotations
-
 import functools
 import threading
 from collections.abc import Callable, Iterator

@@ -1,7 +1,5 @@
 """`basis`: a few maps that explain the dependence between the block maxima of all cells."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 
 import numpy as np

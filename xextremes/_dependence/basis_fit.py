@@ -4,8 +4,6 @@ The model's coefficient of two cells is the sum over the functions of (Bi^(1/a) 
 where a is alpha. B is never negative, and each cell's values sum to 1.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

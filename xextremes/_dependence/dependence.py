@@ -1,7 +1,5 @@
 """`dependence`: how strongly the extremes of each pair of cells occur together."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping
 from functools import partial
 

@@ -1,7 +1,5 @@
 """The eigenvectors of extremal PCA, on plain arrays."""
 
-from __future__ import annotations
-
 from contextlib import nullcontext
 
 import numpy as np

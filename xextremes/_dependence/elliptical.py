@@ -5,8 +5,6 @@ index comes from T and Kendall's tau. Each correlation then comes from T alone. 
 over the directions (x, y) in which T determines them.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -6,8 +6,6 @@ of more than kappa have all its cells extreme. A set of steps is an integer with
 Chautru (2015) clusters the angles, after principal nested spheres have reduced them.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations

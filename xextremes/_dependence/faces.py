@@ -1,7 +1,5 @@
 """`faces`: the groups of cells that are extreme together, by DAMEX, CLEF or nested spheres."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
@@ -20,7 +18,7 @@ from xextremes._dependence.matrix import check_fits
 from xextremes._events.selection import TIE
 from xextremes._events.spectral import find_events
 from xextremes._read import read
-from xextremes._record.options import FacesKeywords, parse_options
+from xextremes._record.options import OPTIONS_OF, parse_options
 
 _PARAMETERS = {"damex": ("epsilon", 0.3), "clef": ("kappa", 0.4), "spheres": ("k", None)}
 _FEWER_CELLS = (
@@ -43,7 +41,7 @@ def faces(
         seed = whole_number("seed", 0 if arguments["seed"] is None else arguments["seed"], 0)
     elif not 0 < (parameter := real_number(name, parameter, 0, 1)) < 1:
         raise ValueError(f"{name} must be between 0 and 1, such as {default}; got {parameter}")
-    options = parse_options(keywords, FacesKeywords.__optional_keys__)
+    options = parse_options(keywords, OPTIONS_OF["faces"])
     options = replace(options, norm=2.0 if method == "spheres" else np.inf)
     record = read(data, options)
     if method == "spheres" and record.n_cells > face_search.MAX_CELLS:

@@ -4,8 +4,6 @@
 same, and only the pairs on and above the diagonal are computed.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import NDArray
 

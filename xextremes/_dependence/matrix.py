@@ -25,11 +25,11 @@ from xextremes._ranks.block import RankRule
 from xextremes._ranks.kernels import MarginScale
 from xextremes._ranks.shared import Ranks, by_cell, count_valid, doubled_ranks, quantiles, rank_type
 from xextremes._record.blocks import CellBlocks
-from xextremes._record.options import RegionsKeywords
+from xextremes._record.options import OPTIONS_OF
 from xextremes._record.record import Record
 from xextremes._time.blocks import maxima_blocks, read_block
 
-RANKING = RegionsKeywords.__optional_keys__  # the options that every measure takes
+RANKING = OPTIONS_OF["regions"]  # the options that every measure takes
 _MIN_MAXIMA = 3
 
 

@@ -1,7 +1,5 @@
 """Partitioning around medoids, on a symmetric matrix of distances with weights that sum to 1."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from xextremes._common.arrays import Doubles, Floats, Integers, divide

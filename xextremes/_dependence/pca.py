@@ -1,7 +1,5 @@
 """`pca`: the principal components of extremes, and each step's scores on them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial

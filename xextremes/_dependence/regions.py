@@ -1,7 +1,5 @@
 """`regions`: groups of cells whose block maxima rise and fall together."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from functools import partial
 from itertools import islice

@@ -1,7 +1,5 @@
 """`composite`: the mean of any data over the events of each cluster, and its significance."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass

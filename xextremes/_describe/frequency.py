@@ -1,7 +1,5 @@
 """`frequency`: each cluster's events by calendar period, and the trend of their rate."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

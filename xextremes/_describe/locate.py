@@ -1,7 +1,5 @@
 """Find the events of a result in other data, and read the values at those time steps."""
 
-from __future__ import annotations
-
 import json
 import math
 from collections.abc import Hashable, Mapping

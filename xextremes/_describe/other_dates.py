@@ -5,8 +5,6 @@ whole years) in a random order, and shifts each by a few days. The events in a b
 together, which preserves their season, their runs and their clustering in some years.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

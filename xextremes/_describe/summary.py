@@ -1,7 +1,5 @@
 """`summary`, a table with one row per cluster, and `groups`, the main cells of each prototype."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 import xarray as xr

@@ -5,8 +5,6 @@ no bias. The test is the Poisson score test, corrected for the overdispersion be
 confidence interval contains the slopes that this test does not reject.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache

@@ -1,7 +1,5 @@
 """``compare(other, fit)``: the options of the fit, and p-values that allow for its origin."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any

@@ -6,8 +6,6 @@ gives a valid test if it is computed alike for the real and the permuted samples
 the cells is used, which costs much less than a fit.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

@@ -5,8 +5,6 @@ the real arrangement. The statistics of fixed events are divided by their standa
 test stays valid if the blocks of one sample are larger or more variable.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Compare the clusters of a bootstrap resample or of a half with those of another fit."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

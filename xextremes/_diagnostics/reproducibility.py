@@ -1,7 +1,5 @@
 """`reproducibility`: how well two halves of a record agree on the patterns."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
@@ -26,7 +24,7 @@ from xextremes._diagnostics.resampler import Resampler
 from xextremes._events.angles import check_plan
 from xextremes._events.spectral import find_events
 from xextremes._read import read
-from xextremes._record.options import ReproducibilityKeywords, parse_options
+from xextremes._record.options import OPTIONS_OF, parse_options
 from xextremes._time.blocks import draw_halves, read_block, resampling_blocks
 
 
@@ -42,7 +40,7 @@ def reproducibility(
     ks = increasing_values("ks", ks, cluster_count, "range(2, 9)")
     n_splits = whole_number("n_splits", n_splits, most=MAX_SPLITS)
     # A threshold has another meaning in half the steps, and a reference would link the halves.
-    options = parse_options(keywords, ReproducibilityKeywords.__optional_keys__)
+    options = parse_options(keywords, OPTIONS_OF["reproducibility"])
     record = read(data, options)
     length, block_name = read_block(record, block, len(np.unique(record.clock.ticks)) ** 0.5)
     check_plan(record, ks[-1], method.check_size)

@@ -10,8 +10,6 @@ For shifted copies, a block holds Y, which rotates among each cell's valid steps
 the resample and the group, so it does not depend on the chunking.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """The two samples of `compare`: their common cells, their events, and their blocks of time."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace

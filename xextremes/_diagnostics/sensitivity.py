@@ -1,7 +1,5 @@
 """`sensitivity`: the same clustering at several thresholds."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -23,7 +21,7 @@ from xextremes._events.geometry import Sketch
 from xextremes._events.selection import Selector
 from xextremes._events.spectral import find_events, planned_events
 from xextremes._read import read
-from xextremes._record.options import SensitivityKeywords, parse_options
+from xextremes._record.options import OPTIONS_OF, parse_options
 
 
 def sensitivity(
@@ -31,7 +29,7 @@ def sensitivity(
 ) -> xr.Dataset:
     """Rank once, at the lowest quantile, whose events include those of all the others."""
     k = cluster_count("k", k)
-    options = parse_options(keywords, SensitivityKeywords.__optional_keys__)
+    options = parse_options(keywords, OPTIONS_OF["sensitivity"])
     asked = increasing_values("quantiles", quantiles, _quantile, "[0.9, 0.95, 0.98]")
     base = usual = options.quantile or 0.0
     if keywords.get("quantile") is None:

@@ -1,7 +1,5 @@
 """`significance`: test the objective against that of cells that are shifted independently."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial

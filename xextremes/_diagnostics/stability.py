@@ -1,7 +1,5 @@
 """`stability`: a fit with confidence intervals from a bootstrap in blocks of time."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial

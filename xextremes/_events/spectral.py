@@ -1,7 +1,5 @@
 """`spectral`: find the extreme steps, and their radii and angles."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial

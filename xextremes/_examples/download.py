@@ -1,7 +1,5 @@
 """Find a published file on this machine, or download it."""
 
-from __future__ import annotations
-
 import hashlib
 import importlib
 import os

@@ -1,7 +1,5 @@
 """The real example data: where each file is published, and whom to credit."""
 
-from __future__ import annotations
-
 import io
 import zipfile
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """Simulated daily rain over western Europe, whose extremes follow four known patterns."""
 
-from __future__ import annotations
-
 from functools import cache
 from typing import NamedTuple
 

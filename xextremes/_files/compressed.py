@@ -8,8 +8,6 @@ The NetCDF library also caches many MiB of chunks for each variable of each open
 cache, the file is closed after the library has read a large variable; xarray reopens it on demand.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from itertools import product

@@ -1,7 +1,5 @@
 """Detect the format of a file from its content, and reject files that cannot be read."""
 
-from __future__ import annotations
-
 import io
 import math
 import re

@@ -1,7 +1,5 @@
 """Join the pieces of a data set by time, variable, member or station. No value is dropped."""
 
-from __future__ import annotations
-
 import re
 from collections import defaultdict
 from collections.abc import Hashable, Sequence

@@ -1,7 +1,5 @@
 """`open_files`: choose the variables and sample dimensions of some files, and join them."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """Expand file names and patterns to paths, and name files in error messages."""
 
-from __future__ import annotations
-
 import glob
 import importlib.util
 import os

@@ -1,7 +1,5 @@
 """The content of some files, and the checks that such pieces belong to one series in time."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """Undo HDF5's shuffle filter, which stores the first byte of all values, then the second, etc."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import NDArray
 

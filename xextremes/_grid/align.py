@@ -1,7 +1,5 @@
 """Align weights, references and new data with the cells of other data."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The area of each cell, from a cell measure, from bounds, or from the cell centres."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Hashable, Sequence
 

@@ -1,7 +1,5 @@
 """The cells of labelled variables: flatten them to one axis, restore them, name and find them."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass

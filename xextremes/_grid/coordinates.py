@@ -1,7 +1,5 @@
 """Find the coordinates that give the position, area or name of the cells."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection, Hashable
 

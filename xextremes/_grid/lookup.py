@@ -1,7 +1,5 @@
 """Name a cell, and find a cell from its labels or from a longitude and a latitude."""
 
-from __future__ import annotations
-
 import difflib
 import math
 import re

@@ -1,7 +1,5 @@
 """The longitude and latitude of each cell in degrees, and the bounds of the cells."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Distances, areas and the limits of cells on a spherical Earth. Angles are in degrees."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import ArrayLike
 

@@ -1,7 +1,5 @@
 """The axes, text and colours that all figures share."""
 
-from __future__ import annotations
-
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager

@@ -1,7 +1,5 @@
 """The figures of `dependence`, `pca`, `regions` and `faces`."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

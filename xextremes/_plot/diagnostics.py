@@ -1,7 +1,5 @@
 """The charts that help to choose k and the threshold, and to assess a fit."""
 
-from __future__ import annotations
-
 import matplotlib as mpl
 import numpy as np
 import xarray as xr

@@ -1,7 +1,5 @@
 """The figures that show when events occur: timeline, seasonality and frequency."""
 
-from __future__ import annotations
-
 import math
 
 import matplotlib.dates as mdates

@@ -1,7 +1,5 @@
 """The figures of a GEV fit, of return periods and of an attribution."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The heat map: a row for each cluster and a column for each cell."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The figure of a composite: maps, or for a few series without positions, lines against the lag."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Extract what maps and heat maps show of a result: arrays on the cells, and their captions."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any

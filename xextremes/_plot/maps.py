@@ -1,7 +1,5 @@
 """Maps: a panel for each cluster and variable."""
 
-from __future__ import annotations
-
 import textwrap
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """What is drawn over a map: contours, dots, and a star on the cell that χ is conditioned on."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 

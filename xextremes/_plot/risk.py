@@ -1,7 +1,5 @@
 """The figures of return levels, event sets and their validation."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any

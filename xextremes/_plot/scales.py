@@ -1,7 +1,5 @@
 """Colour scales, and the colour bars or legends that explain them."""
 
-from __future__ import annotations
-
 import re
 import textwrap
 from collections.abc import Mapping, Sequence

@@ -1,7 +1,5 @@
 """The names of a few stations, beside their markers on a map."""
 
-from __future__ import annotations
-
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes

@@ -1,7 +1,5 @@
 """`detrend`: the data as they would have been in one climate."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -19,7 +17,7 @@ from xextremes._prepare.output import as_given, like
 from xextremes._prepare.slopes import MIN_YEARS, SlopeRule, Slopes, Years, adjusted
 from xextremes._read import as_dataset, read, read_covariate
 from xextremes._record.covariate import Covariate
-from xextremes._record.options import DetrendKeywords, parse_options
+from xextremes._record.options import OPTIONS_OF, parse_options
 from xextremes._record.record import DETRENDED_TO, Record
 from xextremes._time.periods import year_start
 
@@ -33,7 +31,7 @@ def detrend(
     data: Data, covariate: object, model: object, to: Climate | None, keywords: Mapping[str, Any]
 ) -> Data:
     """Fit the slopes in one pass, and apply them lazily if the data are lazy."""
-    options = parse_options(keywords, DetrendKeywords.__optional_keys__)
+    options = parse_options(keywords, OPTIONS_OF["detrend"])
     record = read(data, options)
     models = by_variable("model", model, record.names)
     scales = {n: one_of("model", m, ("shift", "scale")) == "scale" for n, m in models.items()}

@@ -1,7 +1,5 @@
 """`episodes`: one step for each storm or flood, with the most extreme value of each cell."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
@@ -24,7 +22,7 @@ from xextremes._prepare.output import as_given, like
 from xextremes._ranks.block import exact_radii
 from xextremes._read import is_slope, read
 from xextremes._record.blocks import CellBlocks
-from xextremes._record.options import EpisodesKeywords, parse_options
+from xextremes._record.options import OPTIONS_OF, parse_options
 from xextremes._record.record import Record
 from xextremes._time.axes import (
     END,
@@ -50,7 +48,7 @@ _MAX_FOLLOWED = 0.5  # the share of those that may be followed directly by anoth
 
 def episodes(data: Data, window: int | Duration, keywords: Mapping[str, Any]) -> Data:
     """Score each step by the sum of Y, cut the record between its peaks, and reduce the cells."""
-    options = parse_options(keywords, EpisodesKeywords.__optional_keys__)
+    options = parse_options(keywords, OPTIONS_OF["episodes"])
     length = steps_or_duration("window", window)
     record = read(data, options)
     order, after_break, step = _timeline(record)

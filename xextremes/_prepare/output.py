@@ -1,7 +1,5 @@
 """Return new values in the form of the user's data."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 
 import xarray as xr

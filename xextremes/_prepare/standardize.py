@@ -1,7 +1,5 @@
 """`standardize`: replace the values by their ranks on a common scale."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,12 +10,12 @@ from xextremes._blocks import staging
 from xextremes._common.arguments import Data
 from xextremes._grid.cells import restore_fields
 from xextremes._read import read
-from xextremes._record.options import RankingKeywords, parse_options
+from xextremes._record.options import OPTIONS_OF, parse_options
 
 
 def standardize(data: Data, keywords: Mapping[str, Any]) -> Data:
     """Return Y with the input's dimensions and coordinates. It is lazy if the input is."""
-    options = parse_options(keywords, RankingKeywords.__optional_keys__)
+    options = parse_options(keywords, OPTIONS_OF["standardize"])
     record = read(data, options)
     with record.blocks() as blocks:
         y = blocks.standardized()

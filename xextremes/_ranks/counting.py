@@ -6,8 +6,6 @@ and the many ties at the lowest value, such as zero rain, when all do. Values ar
 ``sign``, which is -1 for the lower tail.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 

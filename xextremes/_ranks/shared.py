@@ -4,8 +4,6 @@ Ranks increase from 1, and are doubled so that mid-ranks are integers. A 0 marks
 a masked cell. Blocks have the shape (step, *cells), and each cell is contiguous in memory.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

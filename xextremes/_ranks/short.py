@@ -4,8 +4,6 @@ In a short group, comparing all pairs of time steps with vector instructions is 
 fast as sorting each cell.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -4,8 +4,6 @@ Dates are held as decimal years (`decimal_years`), so the covariate and the data
 their calendars.
 """
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Hashable, Sequence

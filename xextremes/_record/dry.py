@@ -5,8 +5,6 @@ valley above that peak. A continuous distribution has no such valley, however sk
 heavy-tailed it is. Each cell is judged by its own values alone, so chunks have no effect.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

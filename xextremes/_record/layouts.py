@@ -4,8 +4,6 @@ Forecasts, stations with separate time axes, long tables and ERA5's two versions
 rejected here.
 """
 
-from __future__ import annotations
-
 import re
 import sys
 from collections.abc import Collection, Hashable, Sequence

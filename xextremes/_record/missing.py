@@ -1,7 +1,5 @@
 """Decode values, and set those that were never written or are outside the valid range to NaN."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace

@@ -1,8 +1,7 @@
 """The options that the methods for raw data share.
 
 Each field of `Options` specifies one option: its default, its check, its documentation and its
-flag on the command line. Type checkers cannot read that specification, so the TypedDicts at the
-end of this file state which methods take each option, and which types a user may pass.
+flag on the command line. `OPTIONS_OF` states which methods take which options.
 """
 
 from __future__ import annotations
@@ -338,118 +337,47 @@ def parse_options(
 
 
 class TailKeywords(TypedDict, total=False):
-    """The options that all methods take, and the only ones of `event_set`."""
+    """The types of the options for single cells' tails, where ``quantile`` has its own meaning."""
 
     dim: Hashable | Sequence[Hashable] | None
     tail: Tail | Mapping[Hashable, Tail]
+    decluster: int | Duration | None
     min_coverage: float
     progress: bool
 
 
-class LevelKeywords(TailKeywords, total=False):
-    """The options of `return_levels`."""
+class Keywords(TailKeywords, total=False):
+    """The types of all options, for type checkers."""
 
-    decluster: int | Duration | None
-
-
-class _GroupbyKeyword(TypedDict, total=False):
-    groupby: str | None
-
-
-class _WeightsKeyword(TypedDict, total=False):
-    weights: Weights | None
-
-
-class _CombineKeyword(TypedDict, total=False):
-    combine: Literal["any", "all"]
-
-
-class _MarginsKeyword(TypedDict, total=False):
-    margins: Literal["pareto", "frechet", "none"]
-
-
-class _CountKeyword(TypedDict, total=False):
+    quantile: float | None
     n_events: int | None
-
-
-class _ThresholdKeyword(TypedDict, total=False):
     threshold: float | None
-
-
-class _ReferenceKeyword(TypedDict, total=False):
+    combine: Literal["any", "all"]
+    margins: Literal["pareto", "frechet", "none"]
+    tail_index: float
+    norm: float
+    weights: Weights | None
+    groupby: str | None
     reference: Data | None
 
 
-class _TailIndexKeyword(TypedDict, total=False):
-    tail_index: float
-
-
-class _NormKeyword(TypedDict, total=False):
-    norm: float
-
-
-class _PairKeywords(LevelKeywords, _GroupbyKeyword, _WeightsKeyword, total=False):
-    quantile: float | None
-
-
-class _SelectionKeywords(
-    _PairKeywords, _MarginsKeyword, _CountKeyword, _ThresholdKeyword, _ReferenceKeyword
-):
-    pass
-
-
-class RankingKeywords(
-    TailKeywords,
-    _GroupbyKeyword,
-    _CombineKeyword,
-    _MarginsKeyword,
-    _TailIndexKeyword,
-    _ReferenceKeyword,
-):
-    """The options of `standardize`."""
-
-
-class DetrendKeywords(TailKeywords, _GroupbyKeyword):
-    """The options of `detrend`."""
-
-
-class EpisodesKeywords(DetrendKeywords, _WeightsKeyword):
-    """The options of `episodes`."""
-
-
-class RegionsKeywords(TailKeywords, _GroupbyKeyword, _WeightsKeyword, _CombineKeyword):
-    """The options of `regions`."""
-
-
-class DependenceKeywords(_PairKeywords, _CombineKeyword):
-    """The options of `dependence`."""
-
-
-class MaxLinearKeywords(_SelectionKeywords, _NormKeyword):
-    """The options of `maxlinear`."""
-
-
-class FacesKeywords(_SelectionKeywords, _CombineKeyword):
-    """The options of `faces`."""
-
-
-class PcaKeywords(FacesKeywords, _TailIndexKeyword):
-    """The options of `pca`."""
-
-
-class SensitivityKeywords(RankingKeywords, _PairKeywords, _NormKeyword):
-    """The options of `sensitivity`."""
-
-
-class ReproducibilityKeywords(
-    DependenceKeywords, _MarginsKeyword, _TailIndexKeyword, _NormKeyword, _CountKeyword
-):
-    """The options of `reproducibility`."""
-
-
-class CompareKeywords(ReproducibilityKeywords, _ThresholdKeyword):
-    """The options of `compare`."""
-
-
-class Keywords(PcaKeywords, _NormKeyword):
-    """All options."""
+_BASIC, _ALL = frozenset({"dim", "tail", "min_coverage", "progress"}), frozenset(OPTION_NAMES)
+# The options of each method that does not take all of them.
+OPTIONS_OF = {
+    "basis": _BASIC | {"groupby", "weights", "combine"},
+    "compare": _ALL - {"reference"},
+    "dependence": _BASIC | {"groupby", "weights", "combine", "quantile", "decluster"},
+    "detrend": _BASIC | {"groupby"},
+    "episodes": _BASIC | {"groupby", "weights"},
+    "event_set": _BASIC,
+    "faces": _ALL - {"tail_index", "norm"},
+    "fill_gaps": _BASIC | {"groupby"},
+    "gev": _BASIC,
+    "maxlinear": _ALL - {"combine", "tail_index"},
+    "pca": _ALL - {"norm"},
+    "regions": _BASIC | {"groupby", "weights", "combine"},
+    "reproducibility": _ALL - {"threshold", "reference"},
+    "return_levels": _BASIC | {"decluster"},
+    "sensitivity": _ALL - {"n_events", "threshold"},
+    "standardize": _BASIC | {"groupby", "combine", "margins", "tail_index", "reference"},
+}

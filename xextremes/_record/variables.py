@@ -3,8 +3,6 @@
 Attributes decide where there are any. The columns of a table are judged by their names and values.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection, Hashable, Mapping
 

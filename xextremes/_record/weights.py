@@ -1,7 +1,5 @@
 """Convert the ``weights`` option to one array of cell weights for each variable."""
 
-from __future__ import annotations
-
 from numbers import Real
 
 import numpy as np

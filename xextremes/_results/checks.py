@@ -1,7 +1,5 @@
 """Check a result that the user may have edited, and restore its standard shape and its labels."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 

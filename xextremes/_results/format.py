@@ -1,7 +1,5 @@
 """The stored format of results: what identifies one, and what NetCDF, CF and CDO allow in it."""
 
-from __future__ import annotations
-
 import json
 import re
 from collections.abc import Hashable, Iterable, Mapping

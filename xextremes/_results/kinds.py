@@ -1,7 +1,5 @@
 """The table of result kinds. It is used to build, check and plot every result."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal

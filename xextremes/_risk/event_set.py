@@ -21,7 +21,7 @@ from xextremes._events.geometry import nearest
 from xextremes._grid.cells import restore_fields
 from xextremes._read import read
 from xextremes._record.blocks import CellBlocks
-from xextremes._record.options import TailKeywords, parse_options, recorded_options, true_or_false
+from xextremes._record.options import OPTIONS_OF, parse_options, recorded_options, true_or_false
 from xextremes._record.record import Record
 from xextremes._results.checks import require_clusters
 from xextremes._risk import shared
@@ -66,7 +66,7 @@ def event_set(
     seed, pool = whole_number("seed", seed, 0), true_or_false("pool", pool)
     if n_resamples := whole_number("n_resamples", n_resamples, 0, _MAX_RESAMPLES):
         whole_number("n_resamples, unless it is 0,", n_resamples, _MIN_RESAMPLES)
-    options = parse_options(_with_tail_of(fit, keywords), TailKeywords.__optional_keys__)
+    options = parse_options(_with_tail_of(fit, keywords), OPTIONS_OF["event_set"])
     record = read(data, options)
     rule = shared.tail_rule(quantile, penalty, record)
     cells, coords = record.cells, record.cell_coords()

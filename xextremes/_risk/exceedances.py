@@ -1,7 +1,5 @@
 """Statistics of how many cells exceed their levels together, on plain arrays."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import NDArray
 

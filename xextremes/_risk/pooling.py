@@ -5,8 +5,6 @@ unknown mean and spread. Neighbours share their storms, so a part of the samplin
 in all cells. Pooling cannot remove that part, and it does not show in the scatter of the estimates.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """`probability`: how often the events of a set meet a condition, with a confidence interval."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """`return_levels`: the level that each cell exceeds once in a period, with its interval."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -16,7 +14,7 @@ from xextremes._common.arrays import Doubles, Integers
 from xextremes._common.report import UsageWarning, warn
 from xextremes._events.selection import find_runs
 from xextremes._read import read
-from xextremes._record.options import LevelKeywords, parse_options, true_or_false
+from xextremes._record.options import OPTIONS_OF, parse_options, true_or_false
 from xextremes._results.kinds import OBSERVED
 from xextremes._risk import shared
 from xextremes._risk.cell_tails import CellTails, OwnPeriods, Request, fit_tails
@@ -44,7 +42,7 @@ def return_levels(
     keywords: Mapping[str, object],
 ) -> xr.Dataset:
     """Fit every cell's tail, and check the assumptions of the fit."""
-    options = parse_options(keywords, LevelKeywords.__optional_keys__)
+    options = parse_options(keywords, OPTIONS_OF["return_levels"])
     level, pool = confidence_level(level), true_or_false("pool", pool)
     record = read(data, options)
     clock, cells, listed = record.clock, record.cells, shared.list_periods(periods)

@@ -1,7 +1,5 @@
 """What the methods in the data's units share: their arguments, checks and result variables."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from numbers import Real
 from typing import TypeGuard

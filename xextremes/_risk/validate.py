@@ -1,7 +1,5 @@
 """`validate`: compare synthetic events with observations."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -3,8 +3,6 @@
 Besides the times themselves, these are their bounds, and the start and end of episodes.
 """
 
-from __future__ import annotations
-
 import datetime
 import json
 import re

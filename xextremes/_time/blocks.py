@@ -1,7 +1,5 @@
 """Blocks of time, for resampling and for block maxima. No block spans two ensemble members."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Hashable

@@ -3,8 +3,6 @@
 The times may be datetimes, CF numbers, digits or text, and may have rounding errors.
 """
 
-from __future__ import annotations
-
 import re
 from contextlib import suppress
 from datetime import timedelta

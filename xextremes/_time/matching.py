@@ -3,8 +3,6 @@
 The two may differ in the type of their dates, and in the hour or day that labels a step.
 """
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 
 import numpy as np

@@ -3,8 +3,6 @@
 The functions take plain arrays, and the `Clock` applies them to a record.
 """
 
-from __future__ import annotations
-
 import math
 import re
 from datetime import timedelta

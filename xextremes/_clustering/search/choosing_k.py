@@ -1,7 +1,5 @@
 """Choose the number of clusters k from the objective W, the mean dissimilarity of the events."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 

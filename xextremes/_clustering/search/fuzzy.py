@@ -4,8 +4,6 @@ With D = 1 - cos and the fuzziness f > 1, it minimises the mean over events of t
 where an event's memberships u sum to 1.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

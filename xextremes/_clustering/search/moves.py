@@ -13,8 +13,6 @@ A change must gain at least `MARGIN`, so that rounding errors, which depend on t
 affect the search.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

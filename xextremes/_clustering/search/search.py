@@ -4,8 +4,6 @@ If the events are approximated by a sketch, the runs use the sketch, and `polish
 best partition with the exact events.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

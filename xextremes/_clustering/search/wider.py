@@ -4,8 +4,6 @@ The steps are clustered softly, which averages over the many nearly equal optima
 Ordinary steps have flatter angles than events, so the contrast is then fitted to the events.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

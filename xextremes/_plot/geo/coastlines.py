@@ -3,8 +3,6 @@
 Cartopy's features are not used, because they download while drawing and have no time-out.
 """
 
-from __future__ import annotations
-
 import io
 import os
 import tempfile

@@ -1,7 +1,5 @@
 """Compute contour lines and the positions of dots, in the coordinates of any axes."""
 
-from __future__ import annotations
-
 import numpy as np
 import shapely
 from contourpy import contour_generator

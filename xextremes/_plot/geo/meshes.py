@@ -4,8 +4,6 @@ The corners are projected once for all panels. Cartopy would repeat its treatmen
 each panel, which takes many seconds on a global grid and can fail at the poles.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import cast

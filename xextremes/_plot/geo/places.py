@@ -1,7 +1,5 @@
 """The geometry of cells, on Earth or on a plane: a mesh, polygons or points."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 

@@ -1,7 +1,5 @@
 """The part of the Earth that a map shows: its projection, extent, graticule and coastlines."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The methods of a GEV fit: `return_levels`, `return_periods` and `attribute`."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Hashable, Mapping
 from typing import Any

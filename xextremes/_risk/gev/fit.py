@@ -1,7 +1,5 @@
 """`gev`: fit a GEV distribution to the block maxima of every cell."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from typing import Any
@@ -24,7 +22,7 @@ from xextremes._common.arguments import (
 from xextremes._common.arrays import Doubles, Flags
 from xextremes._read import read, read_covariate
 from xextremes._record.covariate import Covariate
-from xextremes._record.options import TailKeywords, parse_options, true_or_false
+from xextremes._record.options import OPTIONS_OF, parse_options, true_or_false
 from xextremes._record.record import Record
 from xextremes._risk import shared
 from xextremes._risk.gev import estimates
@@ -62,7 +60,7 @@ def gev(
     keywords: Mapping[str, Any],
 ) -> xr.Dataset:
     """Take the maxima, leave out incomplete blocks of time, and fit each cell."""
-    options = parse_options(keywords, TailKeywords.__optional_keys__)
+    options = parse_options(keywords, OPTIONS_OF["gev"])
     level, pool = confidence_level(level), true_or_false("pool", pool)
     penalty, model = real_number("penalty", penalty), one_of("model", model, ["shift", "scale"])
     model = "stationary" if covariate is None else model

@@ -9,8 +9,6 @@ log-likelihood plus the penalty weight (ξ - centre)². A confidence limit of an
 its most extreme value in the region where the cost is less than a given rise above its minimum.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from xextremes._common.arrays import Doubles

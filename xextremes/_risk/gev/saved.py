@@ -1,7 +1,5 @@
 """Read a result of `gev`, which may have been edited, and the values to compare with it."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Read the labelled inputs of `MaxLinear`: coefficients, data for χ, and spectral measures."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 

@@ -5,8 +5,6 @@ It is n + 1 - R for the ascending rank R, and infinite for a missing value. ``ta
 of largest values that count as extreme.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import partial
 

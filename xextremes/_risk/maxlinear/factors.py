@@ -1,7 +1,5 @@
 """The max-linear model X_j = max_s B_sj Z_s, on a (factor, cell) matrix of coefficients B."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize, sparse

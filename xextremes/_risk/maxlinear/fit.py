@@ -1,7 +1,5 @@
 """`maxlinear`: estimate the coefficients of a max-linear model, and check it against the data."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 

@@ -12,8 +12,6 @@ is precise, but biased if the steps that are not extreme have another distributi
 that bias.
 """
 
-from __future__ import annotations
-
 import numpy as np
 import scipy.linalg
 from scipy.stats import rankdata

@@ -5,8 +5,6 @@ its tail. All are floats, which hold ranks exactly for up to 16 million steps. T
 permutation, so missing values are filled and ties are broken first.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass

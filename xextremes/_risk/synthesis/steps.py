@@ -13,8 +13,6 @@ Each step is of one of these three kinds. Its random numbers are a hash of the s
 number, so any subset of steps and cells can be computed independently.
 """
 
-from __future__ import annotations
-
 import math
 from functools import lru_cache
 from typing import NamedTuple

@@ -3,8 +3,6 @@
 Series are (cell, step), with the sign that makes extreme values large, and NaN where missing.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple

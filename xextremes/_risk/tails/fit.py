@@ -3,8 +3,6 @@
 ``ordered`` holds each cell's sorted values (cell, step), of which the first ``valid`` exist.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chdtrc

@@ -4,8 +4,6 @@ The uncertainty of the scale and shape comes from the profile likelihood, and th
 binomial. Each grows as much as persistence raises the variance between batches of time steps.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.special import stdtrit
 

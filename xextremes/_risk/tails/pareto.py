@@ -7,8 +7,6 @@ Excesses e are scaled to a largest of 1. With τ = shape / scale, the negative l
 so one pass over the excesses serves every scale. The search runs along t = log(1 + τ).
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from xextremes._common.arrays import Doubles, Integers
