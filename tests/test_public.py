@@ -11,7 +11,7 @@ import pytest
 
 import xextremes
 from tests.surface import public_callables, surface
-from xextremes._record.options import OPTION_NAMES, Keywords
+from xextremes._record.options import OPTION_NAMES, OPTIONS_OF, Keywords
 
 RELEASES = sorted((Path(__file__).parent / "fixtures" / "surface").glob("*.txt"))
 FUNCTIONS = {name: getattr(member, "fget", member) for name, member in public_callables()}
@@ -51,11 +51,6 @@ def test_the_current_surface_is_recorded():
     assert surface() == released(RELEASES[-1])
 
 
-def typed_options(method):
-    (keywords,) = typing.get_args(typing.get_type_hints(method)["options"])
-    return set(typing.get_type_hints(keywords))
-
-
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_type_hints_resolve_and_cover_every_parameter(name):
     function = FUNCTIONS[name]
@@ -79,7 +74,7 @@ def test_every_option_has_a_static_type():
 
 
 @pytest.mark.parametrize("name", REQUIRED)
-def test_options_outside_the_static_type_are_refused(name):
+def test_options_that_a_method_does_not_list_are_refused(name):
     data = xextremes.tutorial.open_dataset("storms").isel(lat=[3, 9], lon=[3, 9])
     method = getattr(xextremes.Extremes, name)
     values = {
@@ -88,7 +83,7 @@ def test_options_outside_the_static_type_are_refused(name):
         "reference": data,
     }
     parameters = set(inspect.signature(method).parameters)
-    assert typed_options(method) <= parameters
+    assert set(OPTIONS_OF.get(name, OPTION_NAMES)) <= parameters
     arguments = [data if argument is None else argument for argument in REQUIRED[name]]
     for option in set(OPTION_NAMES) - parameters:
         with pytest.raises((TypeError, ValueError), match=option):
@@ -96,10 +91,12 @@ def test_options_outside_the_static_type_are_refused(name):
 
 
 @pytest.mark.parametrize("name", REQUIRED)
-def test_help_lists_exactly_the_typed_options(name):
+def test_help_lists_exactly_the_options_of_the_method(name):
     method = getattr(xextremes.Extremes, name)
     section = method.__doc__.partition("Other Parameters")[2]
-    assert set(re.findall(r"^(\w+) : ", section, re.MULTILINE)) == typed_options(method)
+    assert set(re.findall(r"^(\w+) : ", section, re.MULTILINE)) == set(
+        OPTIONS_OF.get(name, OPTION_NAMES)
+    )
     assert inspect.signature(method).parameters["tail"].default == "upper"
 
 
