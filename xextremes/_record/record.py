@@ -27,6 +27,7 @@ from xextremes._time.clock import Clock, read_clock
 from xextremes._time.dates import as_dates, rounded
 
 COMPOUND = "compound"  # the name of the variable that combine="all" makes
+FILLED = "{}_filled"  # the name of the coordinate that marks the filled values of a variable
 DETRENDED_TO = "detrended_to"  # the attribute of the slopes of `detrend`
 LEFT_OUT = "variables_left_out"  # the attribute that lists the series which are not analysed
 
@@ -70,6 +71,22 @@ class Record:
     def but(self, **options: Any) -> Record:
         """Return the same data with some options changed, other than those that `read` resolves."""
         return self.changed(options=replace(self.options, **options))
+
+    def filled(self, name: str) -> xr.Variable | None:
+        """Return where `fill_gaps` has filled a variable, or None if it has no such marks."""
+        marks, dims = self.data.variables.get(FILLED.format(name)), self.data.variables[name].dims
+        return None if marks is None or not set(marks.dims) <= set(dims) else marks == 1
+
+    @property
+    def observed(self) -> Record:
+        """The same record, in which the filled values are missing again."""
+        if self.parts is not None:
+            return self.changed(parts=self.parts.observed)
+        marks = {name: mark for name in self.names if (mark := self.filled(name)) is not None}
+        masked = {name: self.data.variables[name].copy(deep=False) for name in marks}
+        for name, variable in masked.items():
+            variable.data = variable.where(~marks[name]).transpose(*variable.dims).data
+        return self.changed(data=self.data.assign(masked)) if marks else self
 
     @property
     def uncombined(self) -> Record:
