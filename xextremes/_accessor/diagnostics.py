@@ -9,7 +9,7 @@ import xarray as xr
 
 from xextremes._accessor.clustering import Dissimilarity
 from xextremes._accessor.help import takes_options
-from xextremes._common.arguments import Data, Duration
+from xextremes._common.arguments import Data, Duration, cluster_count, increasing_values
 from xextremes._record.options import Keywords
 
 
@@ -19,7 +19,7 @@ class DiagnosticsMethods:
     @takes_options()
     def stability(
         self,
-        k: int,
+        k: int | xr.Dataset,
         *,
         n_resamples: int = 200,
         block: int | Duration | None = None,
@@ -41,8 +41,9 @@ class DiagnosticsMethods:
 
         Parameters
         ----------
-        k : int
-            The number of clusters.
+        k : int or Dataset
+            The number of clusters, or a fit to these data. A fit supplies the options, the
+            method, any filling of gaps, and the order and names of the clusters.
         n_resamples : int, default 200
             The number of resamples. Those with fewer than k distinct angles are left out.
         block : int or duration, optional
@@ -78,9 +79,11 @@ class DiagnosticsMethods:
         """
         from xextremes._clustering.fit import Method
         from xextremes._diagnostics.stability import stability
+        from xextremes._diagnostics.study import Study
 
         clustering = Method(method, seed, effort, search, dissimilarity)
-        return stability(self._data, k, clustering, n_resamples, block, level, rerank, options)
+        study = Study.of(self._data, k, clustering, options, "stability")
+        return stability(study, n_resamples, block, level, rerank)
 
     @takes_options(
         quantile="The quantile of the base fit. If it is not given, the entry of ``quantiles`` "
@@ -88,7 +91,7 @@ class DiagnosticsMethods:
     )
     def sensitivity(
         self,
-        k: int,
+        k: int | xr.Dataset,
         quantiles: Iterable[float] = (0.9, 0.925, 0.95, 0.975, 0.99),
         *,
         method: Literal["skmeans", "kpc"] = "skmeans",
@@ -104,8 +107,9 @@ class DiagnosticsMethods:
 
         Parameters
         ----------
-        k : int
-            The number of clusters.
+        k : int or Dataset
+            The number of clusters, or a fit to these data. A fit supplies the options, the
+            method, any filling of gaps, and the order and names of the clusters.
         quantiles : list of float, default (0.9, 0.925, 0.95, 0.975, 0.99)
             The quantiles of the radius. Each gives the same fit as a separate call would.
         method : {"skmeans", "kpc"}, default "skmeans"
@@ -128,14 +132,16 @@ class DiagnosticsMethods:
         """
         from xextremes._clustering.fit import Method
         from xextremes._diagnostics.sensitivity import sensitivity
+        from xextremes._diagnostics.study import Study
 
         clustering = Method(method, seed, effort, search, dissimilarity)
-        return sensitivity(self._data, k, quantiles, clustering, options)
+        study = Study.of(self._data, k, clustering, options, "sensitivity")
+        return sensitivity(study, quantiles, options.get("quantile") is not None)
 
     @takes_options()
     def significance(
         self,
-        k: int,
+        k: int | xr.Dataset,
         *,
         n_resamples: int = 99,
         method: Literal["skmeans", "kpc"] = "skmeans",
@@ -156,8 +162,9 @@ class DiagnosticsMethods:
 
         Parameters
         ----------
-        k : int
-            The number of clusters.
+        k : int or Dataset
+            The number of clusters, or a fit to these data. A fit supplies the options, the
+            method, any filling of gaps, and the order and names of the clusters.
         n_resamples : int, default 99
             The number of resamples. The p-value is at least 1 / (n_resamples + 1).
         method : {"skmeans", "kpc"}, default "skmeans"
@@ -179,14 +186,17 @@ class DiagnosticsMethods:
         """
         from xextremes._clustering.fit import Method
         from xextremes._diagnostics.significance import significance
+        from xextremes._diagnostics.study import Study
 
         clustering = Method(method, seed, effort, dissimilarity=dissimilarity)
-        return significance(self._data, k, clustering, n_resamples, options)
+        return significance(
+            Study.of(self._data, k, clustering, options, "significance"), n_resamples
+        )
 
     @takes_options()
     def reproducibility(
         self,
-        ks: int | Iterable[int] = range(2, 9),
+        ks: int | Iterable[int] | xr.Dataset = range(2, 9),
         *,
         n_splits: int = 20,
         block: int | Duration | None = None,
@@ -205,8 +215,8 @@ class DiagnosticsMethods:
 
         Parameters
         ----------
-        ks : int or list of int, default 2 to 8
-            The numbers of clusters.
+        ks : int, list of int or Dataset, default 2 to 8
+            The numbers of clusters, or a fit to these data, as in `stability`.
         n_splits : int, default 20
             The number of random splits.
         block : int or duration, optional
@@ -229,6 +239,8 @@ class DiagnosticsMethods:
             - ``likeness``: between a prototype and the most similar other one of the same half.
             - ``chance``: between matched prototypes after the cells of one half are shuffled.
 
+            With a fit, ``cluster_correlation`` gives the correlation for each of its clusters.
+
         Examples
         --------
         >>> storms = xextremes.tutorial.open_dataset("storms")
@@ -238,9 +250,18 @@ class DiagnosticsMethods:
         """
         from xextremes._clustering.fit import Method
         from xextremes._diagnostics.reproducibility import reproducibility
+        from xextremes._diagnostics.study import Study
 
         clustering = Method(method, seed, effort, search, dissimilarity)
-        return reproducibility(self._data, ks, clustering, n_splits, block, options)
+        listed = (
+            []
+            if isinstance(ks, xr.Dataset)
+            else increasing_values("ks", ks, cluster_count, "range(2, 9)")
+        )
+        study = Study.of(
+            self._data, listed[-1] if listed else ks, clustering, options, "reproducibility"
+        )
+        return reproducibility(study, listed or [study.k], n_splits, block)
 
     @takes_options()
     def compare(

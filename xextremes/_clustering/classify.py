@@ -25,7 +25,7 @@ from xextremes._time.axes import episode_window
 
 _MUCH_SHORTER = 2.5  # the factor by which new data are too short to be ranked against themselves
 _SEARCH_ATTRS = ("runs", "runs_agreeing", "agreed", "sketched", "search_start")
-_STEP_ATTRS = ("dim", "time_coordinate", "months", "n_steps", "reference")
+_STEP_ATTRS = ("gaps", "dim", "time_coordinate", "months", "n_steps", "reference")
 
 
 def classify(
@@ -84,7 +84,9 @@ def classify(
     )
 
 
-def on_cells_of_fit(data: Data, fit: xr.Dataset, options: Options) -> Record:
+def on_cells_of_fit(
+    data: Data, fit: xr.Dataset, options: Options, what: str = "the new data"
+) -> Record:
     """Select the variables of the fit from the data, with the cells in the order of the fit."""
     like, names = fit, list(_results.names_with(fit, "prototype"))
     if options.combine == "all":
@@ -93,7 +95,7 @@ def on_cells_of_fit(data: Data, fit: xr.Dataset, options: Options) -> Record:
         names = json.loads(fit.attrs["combined"])
         like = xr.Dataset(dict.fromkeys(names, fit[COMPOUND]))
     usual = _results.sample_dims(fit)
-    return read_on_cells(data, cells_of(like, names), "the new data", "the fit", options.dim, usual)
+    return read_on_cells(data, cells_of(like, names), what, "the fit", options.dim, usual)
 
 
 def _warn_about_episodes(fit: xr.Dataset, record: Record, options: Options) -> None:

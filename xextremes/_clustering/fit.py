@@ -80,7 +80,7 @@ class Method:
         """Check that m events on d cells are few enough for the dissimilarity."""
         measures.check_size(self.dissimilarity, m, d)
 
-    def events(self, angles: Angles) -> Geometry | Points:
+    def search_input(self, angles: Angles) -> Geometry | Points:
         """Return the events in the form that `solve` needs."""
         return angles.geometry if self.is_cosine else measures.points_of(angles, self.dissimilarity)
 
@@ -207,7 +207,7 @@ def cluster(
         angles = angles_of(data, keywords, method.name, k, method.check_size)
         weights = None if event_weights is None else checked_weights(event_weights, angles.spec)
         start = None if init is None else _start(init, angles, k, method)
-        geometry, threads = method.events(angles), angles.engine.threads
+        geometry, threads = method.search_input(angles), angles.engine.threads
         labels = start if start is None or start.ndim == 1 else nearest(start)
         with progress_bar("Searching", angles.engine.progress) as report:
             solution = method.solve(
@@ -231,7 +231,7 @@ def cluster(
 
 def solve_each_k(angles: Angles, method: Method, ks: Sequence[int]) -> dict[int, Solution]:
     """Solve for each of the increasing ``ks``, reusing the inner products of the events."""
-    geometry = method.events(angles)
+    geometry = method.search_input(angles)
     with progress_bar("Searching", angles.engine.progress) as report:
 
         def solve(k: int, init: Integers | None = None) -> Solution:
@@ -245,7 +245,7 @@ def choose_k(
     angles: Angles, method: Method, ks: Sequence[int] | None = None
 ) -> tuple[dict[int, Solution], int, dict[str, object]]:
     """Return the solution for each k, the chosen k, and attributes that explain the choice."""
-    ks = ks or choosing_k.usual_ks(method.events(angles))
+    ks = ks or choosing_k.usual_ks(method.search_input(angles))
     # The rule needs the objective at k = 1, and just before the first k to compute a slope.
     solutions = solve_each_k(angles, method, sorted({1, max(1, ks[0] - 1), *ks}))
     chosen = choosing_k.choose(solutions, ks, angles.n_cells)

@@ -31,6 +31,7 @@ from xextremes._diagnostics.samples import (
     permutation_blocks,
     read_samples,
 )
+from xextremes._diagnostics.study import method_of
 from xextremes._events.angles import Angles
 from xextremes._events.geometry import Geometry, nearest
 from xextremes._record.options import OPTION_NAMES, parse_options
@@ -58,7 +59,7 @@ def compare(
     """
     fit = require_clusters(k, "compare") if isinstance(k, xr.Dataset) else None
     if fit is not None:
-        keywords, method = given_fit.keywords_of(fit, keywords), given_fit.method_of(fit, method)
+        keywords, method = given_fit.keywords_of(fit, keywords), method_of(fit, method)
     k = cluster_count("k", k if fit is None else fit.sizes["cluster"])
     default = 100 * max(k, 5) - 1  # Enough permutations to pass the correction for 2k tests.
     n_resamples = default if n_resamples is None else n_resamples

@@ -1,15 +1,12 @@
 """``compare(other, fit)``: the options of the fit, and p-values that allow for its origin."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xextremes import _results
-from xextremes._clustering import dissimilarity as measures
-from xextremes._clustering.fit import Method
 from xextremes._common.arrays import Doubles, Integers
 from xextremes._record.options import SELECTORS, parse_options, recorded_options
 
@@ -40,16 +37,6 @@ def keywords_of(fit: xr.Dataset, keywords: Mapping[str, Any]) -> dict[str, Any]:
     if "weights" not in given and (scaled or not all(mask.all() for mask in used.values())):
         merged["weights"] = {n: xr.DataArray(mask * scaled.get(n, 1.0)) for n, mask in used.items()}
     return merged
-
-
-def method_of(fit: xr.Dataset, method: Method) -> Method:
-    """Return the method of the fit, with the seed and the effort of the call."""
-    given = None if method.is_cosine else method.dissimilarity
-    method = replace(method, dissimilarity=measures.of_fit(fit, given))
-    if fit.attrs["method"] == "kpc":
-        return replace(method, name="kpc")
-    is_stable = fit.attrs.get("search") == "stable" and method.name == "skmeans"
-    return replace(method, search="stable") if is_stable else method
 
 
 def guarded(p: Doubles, labels: Integers, joint_p: Doubles, joint_labels: Integers) -> Doubles:

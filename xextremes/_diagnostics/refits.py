@@ -23,6 +23,13 @@ def agreement(left: Doubles, right: Doubles, weights: Doubles, shuffle: Integers
     return [matched.mean(), matched.min(), likeness, _matched(a @ shuffled.T).mean()]
 
 
+def agreement_by_cluster(left: Doubles, right: Doubles, weights: Doubles, fit: Doubles) -> Doubles:
+    """Return the correlation of each matched pair, in the order of the prototypes of a fit."""
+    a, b, whole = (_centred(rows, weights) for rows in (left, right, fit))
+    b = b[best_pairs(a @ b.T)[1]]
+    return (a * b).sum(axis=1).clip(-1, 1)[best_pairs(whole @ (a + b).T)[1]]
+
+
 def _centred(prototypes: Doubles, weights: Doubles) -> Doubles:
     """Return rows whose inner products are weighted correlations. A flat pattern gives zeros."""
     rows = (prototypes - np.average(prototypes, 1, weights, keepdims=True)) * np.sqrt(weights)

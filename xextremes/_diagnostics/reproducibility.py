@@ -1,6 +1,6 @@
 """`reproducibility`: how well two halves of a record agree on the patterns."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import xarray as xr
@@ -8,66 +8,66 @@ from numpy.typing import NDArray
 
 from xextremes import _results
 from xextremes._clustering.fit import Method
-from xextremes._clustering.stable import StableFit, cell_weights, fit_wider
+from xextremes._clustering.stable import StableFit, fit_wider
 from xextremes._common.arguments import (
     MAX_SPLITS,
-    Data,
     Duration,
-    cluster_count,
-    increasing_values,
     whole_number,
 )
 from xextremes._common.arrays import Doubles
 from xextremes._common.report import progress_bar
-from xextremes._diagnostics.refits import agreement
+from xextremes._diagnostics.refits import agreement, agreement_by_cluster
 from xextremes._diagnostics.resampler import Resampler
-from xextremes._events.angles import check_plan
-from xextremes._events.spectral import find_events
-from xextremes._read import read
-from xextremes._record.options import OPTIONS_OF, parse_options
+from xextremes._diagnostics.study import Study
 from xextremes._time.blocks import draw_halves, read_block, resampling_blocks
 
 
 def reproducibility(
-    data: Data,
-    ks: int | Iterable[int],
-    method: Method,
-    n_splits: int,
-    block: int | Duration | None,
-    keywords: Mapping[str, object],
+    study: Study, ks: Sequence[int], n_splits: int, block: int | Duration | None
 ) -> xr.Dataset:
     """Rank, select and cluster each half separately. The data are sorted only once."""
-    ks = increasing_values("ks", ks, cluster_count, "range(2, 9)")
+    study.require_plain_fit("reproducibility")
+    record, method = study.record, study.method
     n_splits = whole_number("n_splits", n_splits, most=MAX_SPLITS)
-    # A threshold has another meaning in half the steps, and a reference would link the halves.
-    options = parse_options(keywords, OPTIONS_OF["reproducibility"])
-    record = read(data, options)
+    if record.reference is not None:
+        raise ValueError("a reference would link the halves; give a fit that was made without one")
     length, block_name = read_block(record, block, len(np.unique(record.clock.ticks)) ** 0.5)
-    check_plan(record, ks[-1], method.check_size)
-
-    events = find_events(record)
+    events = study.events
     time_block = resampling_blocks(record.clock, length, events.steps)
     if (used := np.bincount(time_block, events.present) > 0).sum() < 2:
         raise ValueError(f"block={block_name} holds the whole record; give a shorter block")
-    if options.n_events is not None:
-        record = record.but(n_events=(options.n_events + 1) // 2)
+    if record.options.quantile is None:  # A count or a radius has another meaning in a half.
+        selected = events.spec["run_length"].sum() if "run_length" in events.spec else None
+        count = record.options.n_events or int(selected or len(events.steps))
+        record = record.but(n_events=(count + 1) // 2, threshold=None)
     rng = np.random.default_rng(method.seed)
     draws = draw_halves(used, n_splits, rng)
     resampler = Resampler.of(record, events, time_block)
-    weights = cell_weights(events.spec, record.cells)
     from_wider: list[bool] = []
-    halves = _prototypes(resampler, draws, ks, method, weights, from_wider)
-    scores = np.array(list(_scores(halves, weights, rng)))
+    halves = _prototypes(resampler, draws, ks, method, study.weights, from_wider)
 
-    correlation, weakest, likeness, chance = scores.mean(axis=0).T
+    # Filled values agree wherever their neighbours do, so a cell counts by its observed share.
+    cells = np.flatnonzero(study.weights)
+    weights, scores, by_cluster = (study.weights * record.observed_shares())[cells], [], []
+    for left, right in zip(halves, halves, strict=True):
+        pairs = [(a[:, cells], b[:, cells]) for a, b in zip(left, right, strict=True)]
+        shuffle = rng.permutation(len(cells))
+        scores.append([agreement(*pair, weights, shuffle) for pair in pairs])
+        if study.given is not None:
+            by_cluster.append(agreement_by_cluster(*pairs[0], weights, study.prototypes[:, cells]))
+
+    correlation, weakest, likeness, chance = np.mean(scores, axis=0).T
     variables = {
         "k": ks,
         "correlation": correlation,
-        "correlation_std": scores[..., 0].std(axis=0),
+        "correlation_std": np.array(scores)[..., 0].std(axis=0),
         "weakest": weakest,
         "likeness": likeness,
         "chance": chance,
     }
+    if by_cluster:
+        variables["cluster"] = study.fit["cluster"].values
+        variables["cluster_correlation"] = np.mean(by_cluster, axis=0)
     details: dict[str, object] = {"n_splits": n_splits, "block": block_name}
     if from_wider:
         details["search_wider_share"] = float(np.mean(from_wider))
@@ -127,13 +127,3 @@ def _check_count(count: int, k: int, what: str) -> None:
             f"k={k} needs at least {k} {what} in each half of the record, but one has {count}; "
             "give smaller ks or a shorter block, or keep more events with a lower quantile"
         )
-
-
-def _scores(
-    halves: Iterator[list[Doubles]], weights: Doubles, rng: np.random.Generator
-) -> Iterator[list[list[float]]]:
-    """Yield, for each split, the measures of agreement at each k."""
-    used = np.flatnonzero(weights)
-    for left, right in zip(halves, halves, strict=True):
-        shuffle, pairs = rng.permutation(len(used)), zip(left, right, strict=True)
-        yield [agreement(a[:, used], b[:, used], weights[used], shuffle) for a, b in pairs]

@@ -1,7 +1,7 @@
 """`sensitivity`: the same clustering at several thresholds."""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,30 +12,28 @@ from xextremes import _results
 from xextremes._clustering.fit import Clusters, Method, solve_each_k, stable_clusters
 from xextremes._clustering.relabel import best_pairs
 from xextremes._clustering.stable import cell_weights, ranked_steps
-from xextremes._common.arguments import Data, cluster_count, increasing_values, real_number
+from xextremes._common.arguments import increasing_values, real_number
 from xextremes._common.arrays import Doubles, Integers, unit_rows
 from xextremes._common.report import progress_bar
+from xextremes._diagnostics.study import Study
 from xextremes._events import geometry
 from xextremes._events.angles import Angles, check_plan
 from xextremes._events.geometry import Sketch
 from xextremes._events.selection import Selector
 from xextremes._events.spectral import find_events, planned_events
-from xextremes._read import read
-from xextremes._record.options import OPTIONS_OF, parse_options
+from xextremes._record.options import parse_options
 
 
-def sensitivity(
-    data: Data, k: int, quantiles: Iterable[float], method: Method, keywords: Mapping[str, object]
-) -> xr.Dataset:
+def sensitivity(study: Study, quantiles: Iterable[float], has_quantile: bool) -> xr.Dataset:
     """Rank once, at the lowest quantile, whose events include those of all the others."""
-    k = cluster_count("k", k)
-    options = parse_options(keywords, OPTIONS_OF["sensitivity"])
+    study.require_plain_fit("sensitivity")
+    k, method, record = study.k, study.method, study.record.but(n_events=None, threshold=None)
     asked = increasing_values("quantiles", quantiles, _quantile, "[0.9, 0.95, 0.98]")
-    base = usual = options.quantile or 0.0
-    if keywords.get("quantile") is None:
+    options, fit = record.options, None if study.given is None else study.fit
+    base = usual = options.quantile or asked[0]
+    if not has_quantile and fit is None:
         base = min(asked, key=lambda quantile: abs(quantile - usual))
-    every = sorted({base, *asked})
-    record = read(data, options)
+    every = asked if fit is not None else sorted({base, *asked})
     selector = Selector.of(record)
     check_plan(record.but(quantile=every[0]), k, method.check_size)
     events = find_events(record.but(quantile=every[0], decluster=None))
@@ -69,15 +67,15 @@ def sensitivity(
 
     roots = np.sqrt(angles.cells.spread(_results.weights(events.spec)))
     directions = {q: unit_rows(np.nan_to_num(rows) * roots) for q, (_, rows) in solved.items()}
+    of_base = solved[base][1] if fit is None else study.prototypes
+    to_base = unit_rows(np.nan_to_num(of_base) * roots)
     prototypes, similarity, probability, counts = [], [], [], []
     for quantile in asked:
-        solution, cosines = solved[quantile][0].solution, directions[base] @ directions[quantile].T
+        solution, cosines = solved[quantile][0].solution, to_base @ directions[quantile].T
         closeness = cosines
         if not method.is_cosine:
             weights = cell_weights(events.spec, angles.cells)
-            closeness = (
-                -method.points(solved[base][1], weights, options.norm).to(solved[quantile][1]).T
-            )
+            closeness = -method.points(of_base, weights, options.norm).to(solved[quantile][1]).T
         order = best_pairs(closeness)[1]
         prototypes.append(solved[quantile][1][order])
         similarity.append(np.minimum(cosines[range(k), order], 1.0))
@@ -87,7 +85,7 @@ def sensitivity(
     lead = ("quantile", "cluster")
     others: dict[str, ArrayLike] = {
         "quantile": asked,
-        "cluster": np.arange(k),
+        "cluster": np.arange(k) if fit is None else fit["cluster"].values,
         "probability": probability,
         "n_events": counts,
         "similarity": similarity,
@@ -95,7 +93,12 @@ def sensitivity(
         "threshold": [cuts[quantile].threshold for quantile in asked],
     }
     _results.check_free(events.spec.dims, others)
-    attrs = {**replace(options, quantile=base).attrs(), "tie_share": cuts[base].tie_share, "k": k}
+    attrs, of_events = {"k": k} | study.record.options.attrs(), dict(events.spec.attrs)
+    del of_events["quantile"]
+    if fit is None:
+        attrs |= {"quantile": base, "tie_share": cuts[base].tie_share}
+    else:
+        attrs["tie_share"] = fit.attrs["tie_share"]
     if method.search == "stable":
         attrs["search_start"] = json.dumps([solved[quantile][0].start for quantile in asked])
     return _results.build(
@@ -103,7 +106,7 @@ def sensitivity(
         angles.label([p.reshape(len(asked), k, *p.shape[1:]) for p in parts], lead, "prototype"),
         others,
         _results.coordinates(events.spec, "event"),
-        events.spec.attrs | method.attrs() | attrs,
+        of_events | method.attrs() | attrs,
     )
 
 

@@ -1,6 +1,6 @@
 """`significance`: test the objective against that of cells that are shifted independently."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -12,7 +12,7 @@ from xextremes import _results
 from xextremes._clustering.fit import Method, solve_each_k
 from xextremes._clustering.search.general import Points
 from xextremes._clustering.stable import cell_weights
-from xextremes._common.arguments import MAX_RESAMPLES, Data, cluster_count, whole_number
+from xextremes._common.arguments import MAX_RESAMPLES, whole_number
 from xextremes._common.arrays import Doubles
 from xextremes._common.report import AssumptionWarning, progress_bar, warn
 from xextremes._diagnostics.reranking import Keys, shifted_events, shifted_radii
@@ -22,28 +22,20 @@ from xextremes._diagnostics.resampler import (
     geometries,
     standardize_record,
 )
+from xextremes._diagnostics.study import Study
 from xextremes._events import geometry
-from xextremes._events.angles import Angles, check_plan
 from xextremes._events.geometry import Geometry
 from xextremes._events.selection import Selector
-from xextremes._events.spectral import find_events, planned_events
-from xextremes._read import read
-from xextremes._record.options import parse_options
+from xextremes._events.spectral import planned_events
 from xextremes._record.record import Record
 
 
-def significance(
-    data: Data, k: int, method: Method, n_resamples: int, keywords: Mapping[str, object]
-) -> xr.Dataset:
+def significance(study: Study, n_resamples: int) -> xr.Dataset:
     """Give the data and each shifted copy the same selection and the same search."""
-    k = cluster_count("k", k)
+    study.require_plain_fit("significance")
     n_resamples = whole_number("n_resamples", n_resamples, most=MAX_RESAMPLES)
-    options = parse_options(keywords)
-    record = read(data, options)
-    Selector.of(record)  # Report a mistake before the data are read.
-    check_plan(record, k, method.check_size)
-    events = find_events(record)
-    angles = Angles(events.spec, options.progress, k)
+    record, k, options = study.record, study.k, study.record.options
+    method, events, angles = replace(study.method, search="optimal"), study.events, study.angles
     spec, observed = angles.spec, solve_each_k(angles, method, [k])[k].objective
 
     standardized = standardize_record(record, events)

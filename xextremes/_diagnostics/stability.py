@@ -13,29 +13,23 @@ from numpy.typing import ArrayLike, NDArray
 from xextremes import _results
 from xextremes._blocks import staging
 from xextremes._blocks.engine import Engine, Lazy
-from xextremes._clustering.fit import Method, as_fit, find_clusters
 from xextremes._clustering.relabel import best_pairs
 from xextremes._clustering.search.search import Solution
-from xextremes._clustering.stable import RankedSteps, cell_weights, fit_wider, in_norm
+from xextremes._clustering.stable import RankedSteps, fit_wider, in_norm
 from xextremes._common.arguments import (
     MAX_RESAMPLES,
-    Data,
     Duration,
-    cluster_count,
     confidence_level,
     whole_number,
 )
 from xextremes._common.arrays import Doubles, Integers
 from xextremes._common.report import AssumptionWarning, UsageWarning, progress_bar, warn
 from xextremes._diagnostics.refits import Refit, matched, refit
-from xextremes._diagnostics.resampler import Resampler, StandardizedRecord, standardize_record
-from xextremes._events.angles import Angles, check_plan
+from xextremes._diagnostics.resampler import Resampler, standardize_record
+from xextremes._diagnostics.study import Study
 from xextremes._events.geometry import Geometry, nearest
-from xextremes._events.spectral import find_events
-from xextremes._grid.cells import Cells
-from xextremes._read import read
 from xextremes._record.blocks import CellBlocks
-from xextremes._record.options import parse_options, true_or_false
+from xextremes._record.options import true_or_false
 from xextremes._time.blocks import draw_copies, read_block, resampling_blocks
 
 _MIN_BLOCKS = 10
@@ -43,19 +37,13 @@ _RESAMPLE_EFFORT = 0.1  # The search of a resample starts from the fit, so it ne
 
 
 def stability(
-    data: Data,
-    k: int,
-    method: Method,
-    n_resamples: int,
-    block: int | Duration | None,
-    level: float,
-    rerank: bool,
-    keywords: Mapping[str, object],
+    study: Study, n_resamples: int, block: int | Duration | None, level: float, rerank: bool
 ) -> xr.Dataset:
-    """Fit the data, and then each resample. The data are sorted only once."""
-    k = cluster_count("k", k)
+    """Fit each resample, and match its clusters to the fit's. The data are sorted only once."""
+    study.require_plain_fit("stability")
+    record, method, options = study.record, study.method, study.record.options
     n_resamples = whole_number("n_resamples", n_resamples, 2, MAX_RESAMPLES)
-    level, options = confidence_level(level), parse_options(keywords)
+    level = confidence_level(level)
     rerank = true_or_false("rerank", rerank) and options.margins != "none"
     if rerank and options.reference is not None:
         rerank = False
@@ -65,61 +53,28 @@ def stability(
             "out the reference",
             UsageWarning,
         )
-    record = read(data, options)
     # A block bootstrap estimates a variance best with blocks of about the cube root of the steps.
     default = np.count_nonzero(record.clock.members == 0) ** (1 / 3)
     length, block_name = read_block(record, block, default)
-    check_plan(record, k, method.check_size)
-
-    events = find_events(record)
-    time_block = resampling_blocks(record.clock, length, events.steps)
-    _check_blocks(len(np.unique(time_block[events.steps])), block_name)
-    angles = Angles(events.spec, options.progress, k)
-    base = find_clusters(record, angles, events.steps, k, method)
-    fit = as_fit(angles, base, {**method.attrs(), "init": "none"})
+    time_block = resampling_blocks(record.clock, length, study.events.steps)
+    _check_blocks(len(np.unique(time_block[study.events.steps])), block_name)
 
     counts = draw_copies(time_block.max() + 1, n_resamples, method.seed)
     lighter = replace(method, effort=method.effort * _RESAMPLE_EFFORT)
-    solve = partial(lighter.solve, threads=angles.engine.threads)
+    solve = partial(lighter.solve, threads=study.angles.engine.threads)
     quantiles = (1 - level) / 2, (1 + level) / 2
-    weights = cell_weights(events.spec, record.cells)
     with progress_bar("Resampling", options.progress) as report:
-        plan = _Bootstrap(fit, events.steps, time_block, counts, solve, quantiles, report)
-        resampler = Resampler.of(record, events, time_block) if rerank else None
-        if base.prototypes is not None:  # Like k, the decision of the guard is held fixed.
-            if resampler:
-                resamples = _reranked(resampler, counts, weights)
-            else:
-                standardized = standardize_record(record, events)
-                resamples = _reweighted(
-                    standardized, counts[time_block].T, weights, angles, events.steps
-                )
-            refits, limits = plan.with_all_steps(resamples, base.prototypes, method.seed, weights)
-        elif not method.is_cosine:
-            if resampler:
-                batches = resampler.bootstrap(counts)
-                drawn = (
-                    d for b in batches for d in zip(b.matrices(), b.steps, b.copies, strict=True)
-                )
-            else:
-                y, at = angles.blocks.matrix("Angles"), events.steps
-                copies = counts[time_block[at]].T.astype(float)
-                drawn = ((y[row > 0], at[row > 0], row[row > 0]) for row in copies)
-            refits, limits = plan.with_dissimilarity(drawn, method, base.on_cells(angles), weights)
-        elif resampler:
-            refits, limits = plan.with_new_ranks(resampler)
-        else:
-            refits, limits = plan.with_fixed_ranks(angles, base.solution)
-    attrs = {
-        "level": level,
-        "n_resamples": len(refits),
-        "block": block_name,
-        "rerank": int(rerank),
-    }
-    return _with_intervals(fit.assign_attrs(attrs), refits, angles.cells, limits, quantiles)
+        resampler = Resampler.of(record, study.events, time_block) if rerank else None
+        plan = _Bootstrap(study, resampler, time_block, counts, solve, quantiles, report)
+        searches = [plan.optimal() if method.is_cosine else plan.with_dissimilarity()]
+        if method.search == "stable":
+            searches.append(plan.with_all_steps())
+    attrs = {"level": level, "n_resamples": len(searches[0][0]), "block": block_name}
+    return _with_intervals(study, searches, quantiles, attrs | {"rerank": int(rerank)})
 
 
 Resample = tuple[RankedSteps, Integers, Doubles]  # the steps, the events, and the events' lengths
+Refits = tuple[list[Refit], Doubles]  # with the limits (lower or upper, cluster, cell)
 Attempt = tuple[Refit, Doubles] | None  # a resample's clusters and prototypes, if it has k
 
 
@@ -134,14 +89,10 @@ def _reranked(
             yield resampler.ranked_steps(copies, sample, weights), events, length
 
 
-def _reweighted(
-    standardized: StandardizedRecord,
-    copies: NDArray[np.uint8],
-    weights: Doubles,
-    angles: Angles,
-    events: Integers,
-) -> Iterator[Resample]:
+def _reweighted(study: Study, copies: NDArray[np.uint8]) -> Iterator[Resample]:
     """Yield the resamples for a stable search, with the ranks and the events of the fit."""
+    weights, angles, events = study.weights, study.angles, study.events.steps
+    standardized = standardize_record(study.record, study.events)
     values, roots = standardized.sample(weights)
     y, lengths = np.nan_to_num(values) * roots, angles.event_lengths * angles.spec["radius"].values
 
@@ -159,25 +110,30 @@ def _rows_at(steps: Integers, block: Doubles) -> Doubles:
 
 @dataclass(frozen=True)
 class _Bootstrap:
-    """A fit, its events' steps, each step's block of time, and each resample's copies of those.
+    """Each step's block of time, and each resample's copies of those.
 
-    The methods return the refits, and the confidence limits as (lower or upper, cluster, cell).
+    Without a ``resampler``, the ranks and the events of the fit are reused.
     """
 
-    fit: xr.Dataset
-    steps: Integers
+    study: Study
+    resampler: Resampler | None
     time_block: Integers
     counts: NDArray[np.uint8]
     solve: Callable[..., Solution]
     quantiles: tuple[float, float]
     report: Callable[[float], None]
 
-    def with_fixed_ranks(self, angles: Angles, base: Solution) -> tuple[list[Refit], Doubles]:
+    def optimal(self) -> Refits:
+        """Repeat the optimal search under the cosine."""
+        return self._with_new_ranks(self.resampler) if self.resampler else self._with_fixed_ranks()
+
+    def _with_fixed_ranks(self) -> Refits:
         """Reweight the events of the fit, so that every resample reuses their inner products."""
-        attempts, k = [], len(base.cosines)
+        study, angles, k = self.study, self.study.angles, self.study.k
+        attempts, to_base = [], angles.cosines_with(study.fit)
         for counts in self.counts.T:
-            weights = counts[self.time_block[self.steps]].astype(float)
-            attempts.append(refit(angles.geometry, weights, base.cosines, base.labels, self.solve))
+            weights = counts[self.time_block[study.events.steps]].astype(float)
+            attempts.append(refit(angles.geometry, weights, to_base, study.labels, self.solve))
             self.report(len(attempts) / self.counts.shape[1])
         refits = _usable(attempts, k)
         by_cluster = [
@@ -186,10 +142,10 @@ class _Bootstrap:
         ]
         return refits, np.concatenate(by_cluster, axis=1)
 
-    def with_new_ranks(self, resampler: Resampler) -> tuple[list[Refit], Doubles]:
+    def _with_new_ranks(self, resampler: Resampler) -> Refits:
         """Rank, select and cluster each resample in the same way as the data."""
-        blocks, k = resampler.standardized.blocks, self.fit.sizes["cluster"]
-        base = [field.pack(self.fit.variables, ["cluster"]) for field in blocks.fields]
+        blocks, k = resampler.standardized.blocks, self.study.k
+        base = [field.pack(self.study.fit.variables, ["cluster"]) for field in blocks.fields]
         labels = self._labels()
         attempts: list[Refit | None] = []
         prototypes = []
@@ -206,31 +162,31 @@ class _Bootstrap:
         arrays = [_stacked(parts, blocks.engine) for parts in zip(*prototypes, strict=True)]
         return refits, self._limits(replace(blocks, arrays=arrays), k)
 
-    def with_all_steps(
-        self, resamples: Iterator[Resample], base: Doubles, seed: int, weights: Doubles
-    ) -> tuple[list[Refit], Doubles]:
-        """Repeat the stable search on each resample, given the unit prototypes of the fit."""
-        k, labels = len(base), self._labels()
+    def with_all_steps(self) -> Refits:
+        """Repeat the stable search on each resample, without its guard."""
+        study, labels = self.study, self._labels()
+        k, seed, base, weights = study.k, study.method.seed, study.prototypes, study.weights
 
         def attempt(steps: RankedSteps, events: Integers, lengths: Doubles) -> Attempt:
             fit = fit_wider(steps, events, lengths, k, seed, 1, None) if len(events) >= k else None
             if fit is None:
                 return None
-            order = best_pairs(np.nan_to_num(base * weights) @ np.nan_to_num(fit.prototypes).T)[1]
+            order = best_pairs(
+                np.nan_to_num(in_norm(base, weights, 2) * weights) @ np.nan_to_num(fit.prototypes).T
+            )[1]
             clusters = matched(fit.solution, order, steps.copies[events], labels[events])
             return clusters, fit.prototypes[order]
 
-        return self._collected(starmap(attempt, resamples), weights)
+        if self.resampler:
+            return self._collected(
+                starmap(attempt, _reranked(self.resampler, self.counts, weights))
+            )
+        return self._collected(starmap(attempt, _reweighted(study, self.counts[self.time_block].T)))
 
-    def with_dissimilarity(
-        self,
-        resamples: Iterator[tuple[Doubles, Integers, Doubles]],
-        method: Method,
-        base: Doubles,
-        weights: Doubles,
-    ) -> tuple[list[Refit], Doubles]:
-        """Cluster each resample's events, given as directions, steps and numbers of copies."""
-        k, norm, labels = len(base), float(self.fit.attrs["norm"]), self._labels()
+    def with_dissimilarity(self) -> Refits:
+        """Repeat the search under a dissimilarity other than the cosine."""
+        study, norm, labels = self.study, self.study.record.options.norm, self._labels()
+        k, method, base, weights = study.k, study.method, study.prototypes, study.weights
         of_fit = method.points(base, weights, norm)
 
         def attempt(y: Doubles, steps: Integers, copies: Doubles) -> Attempt:
@@ -242,23 +198,32 @@ class _Bootstrap:
             order = best_pairs(-of_fit.to(found.prototypes).T)[1]
             return matched(found, order, copies, labels[steps]), found.prototypes[order]
 
-        return self._collected(starmap(attempt, resamples), weights)
+        if self.resampler:
+            batches = self.resampler.bootstrap(self.counts)
+            drawn = (d for b in batches for d in zip(b.matrices(), b.steps, b.copies, strict=True))
+        else:
+            y, at = study.angles.blocks.matrix("Angles"), study.events.steps
+            copies = self.counts[self.time_block[at]].T.astype(float)
+            drawn = ((y[row > 0], at[row > 0], row[row > 0]) for row in copies)
+        return self._collected(starmap(attempt, drawn))
 
-    def _collected(self, made: Iterator[Attempt], weights: Doubles) -> tuple[list[Refit], Doubles]:
+    def _collected(self, made: Iterator[Attempt]) -> Refits:
         """Return the refits, and the quantiles of their prototypes in the norm of the fit."""
-        attempts, prototypes, norm = [], [], float(self.fit.attrs["norm"])
+        attempts, prototypes, norm = [], [], self.study.record.options.norm
         for attempt in made:
             attempts.append(attempt[0] if attempt else None)
-            prototypes += [in_norm(attempt[1], weights, norm).astype("f4")] if attempt else []
+            prototypes += (
+                [in_norm(attempt[1], self.study.weights, norm).astype("f4")] if attempt else []
+            )
             self.report(len(attempts) / self.counts.shape[1])
-        refits = _usable(attempts, self.fit.sizes["cluster"])
+        refits = _usable(attempts, self.study.k)
         clusters = zip(*prototypes, strict=True)
         return refits, np.stack([np.quantile(rows, self.quantiles, 0) for rows in clusters], axis=1)
 
     def _labels(self) -> Integers:
         """Return the label of each step in the fit, or -1 if it is not an event."""
         labels = np.full(len(self.time_block), -1)
-        labels[self.steps] = self.fit["label"].values
+        labels[self.study.events.steps] = self.study.labels
         return labels
 
     def _refit(
@@ -276,7 +241,7 @@ class _Bootstrap:
 
     def _limits(self, prototypes: CellBlocks, k: int) -> Doubles:
         """Return the quantiles of unit prototypes, of which every resample has k rows."""
-        norm = float(self.fit.attrs["norm"])
+        norm = self.study.record.options.norm
         lengths = np.ones(prototypes.n_rows) if norm == 2 else prototypes.norms(norm)
         limits = prototypes.map(partial(_quantiles, lengths, self.quantiles, k), 2 * k)
         return limits.matrix("Intervals").reshape(2, k, -1)
@@ -306,26 +271,33 @@ def _quantiles(lengths: Doubles, quantiles: tuple[float, float], k: int, block: 
 
 
 def _with_intervals(
-    fit: xr.Dataset,
-    refits: Sequence[Refit],
-    cells: Cells,
-    limits: Doubles,
+    study: Study,
+    searches: Sequence[Refits],
     quantiles: tuple[float, float],
+    attrs: Mapping[str, object],
 ) -> xr.Dataset:
+    """Add intervals to the fit that hold the percentile intervals of all the searches."""
+    fit, cells, estimate = study.fit, study.record.cells, study.prototypes
     on_cells = {name: fit.variables[name] for name in cells.names}
+    entries = _results.KINDS["fit"].entries
     others: dict[str, ArrayLike | xr.Variable] = {
-        str(name): fit.variables[name] for name in ("cluster", *fit) if name not in on_cells
+        str(name): fit.variables[name] for name in ("cluster", *fit) if name in entries
     }
-    estimate = cells.flatten(fit, ["cluster"])
-    shares = np.quantile([refit.probability for refit in refits], quantiles, axis=0)
+    shares = [np.quantile([r.probability for r in refits], quantiles, 0) for refits, _ in searches]
+    # A filled value is no new evidence, and an interval narrows as the root of the evidence.
+    stretch = study.record.observed_shares() ** -0.5
     # A percentile interval of a skewed or bounded quantity can miss the estimate, so widen it.
-    for side, (role, widen) in enumerate({"lower": np.minimum, "upper": np.maximum}.items()):
-        variables = cells.restore(widen(limits[side], estimate), ("cluster",), role)
+    for side, (role, widen) in enumerate({"lower": np.min, "upper": np.max}.items()):
+        limit = widen([estimate, *(limits[side] for _, limits in searches)], axis=0)
+        limit = np.where(stretch > 1, np.maximum(estimate + stretch * (limit - estimate), 0), limit)
+        variables = cells.restore(limit, ("cluster",), role)
         on_cells |= {f"{name}_{role}": variable for name, variable in variables.items()}
-        others[f"probability_{role}"] = widen(shares[side], fit["probability"].values)
-    others["jaccard"] = np.mean([refit.jaccard for refit in refits], axis=0)
+        ends = [fit["probability"].values, *(share[side] for share in shares)]
+        others[f"probability_{role}"] = widen(ends, axis=0)
+    own = searches[-1 if fit.attrs.get("search_start") == "wider" else 0][0]
+    others["jaccard"] = np.mean([refit.jaccard for refit in own], axis=0)
     coords = _results.coordinates(fit, "cluster")
-    return _results.build("stability", on_cells, others, coords, fit.attrs)
+    return _results.build("stability", on_cells, others, coords, {**fit.attrs, **attrs})
 
 
 def _check_blocks(count: int, block: int | str) -> None:

@@ -59,21 +59,21 @@ def find_events(record: Record, fixed: selection.Cut | None = None) -> Events:
         sums = blocks.first_pass("Ranking", tasks(small_share))
         if fixed is None:
             check_cells(sums.cells, record.n_cells, options)
-        unit = sums.weight / sums.cells if fixed is None else 1.0
-        steps, m = _candidates(blocks, sums, unit, options, tasks if small_share else None)
+        mean_weight = sums.weight / sums.cells if fixed is None else 1.0
+        steps, m = _candidates(blocks, sums, mean_weight, options, tasks if small_share else None)
         y = blocks.standardized(steps, missing=0.0).hold("Ranking events")
-    radius = y.norms(options.norm, unit)
+    radius = y.norms(options.norm, mean_weight)
     kept, cut = selector.select(radius, steps, m)
     if not len(kept) and fixed is None:
         raise ValueError(
             f"threshold={cut.threshold:g} keeps 0 events: the largest radius is about "
-            f"{sums.bounds(unit)[1].max():.4g}; lower it, or give a quantile"
+            f"{sums.bounds(mean_weight)[1].max():.4g}; lower it, or give a quantile"
         )
     runs = selector.run_variables(radius, steps, cut)
     check_events(
         record,
         sums,
-        unit,
+        mean_weight,
         blocks.rankings[0],
         steps,
         radius,
@@ -86,7 +86,7 @@ def find_events(record: Record, fixed: selection.Cut | None = None) -> Events:
     lazy = y.map(partial(_angles, kept=kept, radius=radius[kept]), len(kept))
     angles = staging.deliver("Angles", lazy.arrays, y.engine)
     for name, weight in record.weights.items():
-        scaled = _results.gridded(name, "weight", weight.dims, weight.values / unit, weight)
+        scaled = _results.gridded(name, "weight", weight.dims, weight.values / mean_weight, weight)
         key = "_".join([*name.split(), "weight"])  # CF lists coordinates with spaces between.
         _results.check_free([key], coords)
         coords[key] = scaled
@@ -130,7 +130,7 @@ def bounding_tasks(
 def _candidates(
     blocks: RecordBlocks,
     sums: RadiusSums,
-    unit: float,
+    mean_weight: float,
     options: Options,
     retry: Callable[[], list[Delayed]] | None,
 ) -> tuple[Integers, int | None]:
@@ -138,7 +138,7 @@ def _candidates(
 
     If the bounds leave too many steps, the tasks that ``retry`` returns give tighter ones.
     """
-    lower, upper = sums.bounds(unit)
+    lower, upper = sums.bounds(mean_weight)
     steps = np.flatnonzero(sums.present & (upper > 0))
     m = planned_events(options, int(sums.present.sum()))
     if m is not None and m > len(steps):
@@ -154,12 +154,12 @@ def _candidates(
     steps, n_certain = possible(lower[steps], upper[steps])
     runner = blocks.engine
     if retry and len(steps) > 2 * n_certain + 64:
-        lower, upper = runner.sum("Ranking further", retry()).bounds(unit)
+        lower, upper = runner.sum("Ranking further", retry()).bounds(mean_weight)
         steps, n_certain = possible(lower[steps], upper[steps])
     # If there are too many steps to store, compute their exact radii first.
     if len(steps) > (2 if retry else 1.5) * n_certain + 64:
         tasks = blocks.ranking_tasks(exact_radii, norm=options.norm, steps=steps)
-        exact = runner.sum("Ranking further", tasks).bounds(unit)[0]
+        exact = runner.sum("Ranking further", tasks).bounds(mean_weight)[0]
         steps = possible(exact, exact)[0]
     # Return at least one step, so that the masked cells are known even if nothing is extreme.
     return steps if len(steps) else upper.argmax(axis=0, keepdims=True), m

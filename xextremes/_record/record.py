@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable, Mapping
 from contextlib import AbstractContextManager
 from copy import copy
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xextremes import _results
-from xextremes._common.arrays import Integers
+from xextremes._common.arrays import Doubles, Integers
 from xextremes._common.attributes import referenced
 from xextremes._common.threads import cached_property
 from xextremes._grid.cells import CELL, Cells, cells_of
@@ -88,6 +89,17 @@ class Record:
             variable.data = variable.where(~marks[name]).transpose(*variable.dims).data
         return self.changed(data=self.data.assign(masked)) if marks else self
 
+    def observed_shares(self) -> Doubles:
+        """Return the share of each cell's values that are not filled."""
+        record, shares = self.uncombined, {}
+        for name in record.names:
+            if (marks := record.filled(name)) is not None:
+                count = record.data.variables[name].count(self.dims)
+                shares[name] = (1 - marks.sum(self.dims) / count.clip(1)).compute()
+        if self.parts is not None and shares:
+            shares = {COMPOUND: reduce(lambda a, b: a.where(a < b, b), shares.values())}
+        return self.cells.spread(shares).clip(1 / self.n_steps)
+
     @property
     def uncombined(self) -> Record:
         """The record of the user's own variables."""
@@ -139,6 +151,8 @@ class Record:
             attrs[LEFT_OUT] = self.data.attrs[LEFT_OUT]
         if (time := step_times(self.data, self.dims)) is not None:
             attrs["time_coordinate"] = str(time)
+        if any(self.uncombined.filled(name) is not None for name in self.uncombined.names):
+            attrs["gaps"] = "filled"
         if self.parts is not None:
             attrs["combined"] = json.dumps(self.parts.names)
         return attrs

@@ -201,6 +201,8 @@ KINDS: dict[str, Kind] = {
             "weakest": Entry(_K, "lowest correlation of a pair of matched prototypes"),
             "likeness": Entry(_K, "mean correlation of a prototype with the most similar other"),
             "chance": Entry(_K, "mean correlation of matched prototypes with shuffled cells"),
+            "cluster": _CLUSTERS["cluster"],
+            "cluster_correlation": Entry(_CLUSTER, "correlation of the cluster between two halves"),
         },
     ),
     "comparison": Kind(
