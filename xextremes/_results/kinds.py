@@ -239,6 +239,7 @@ KINDS: dict[str, Kind] = {
             "trend_lower": Entry(_CLUSTER, "lower confidence limit of the trend", None),
             "trend_upper": Entry(_CLUSTER, "upper confidence limit of the trend", None),
             "p_value": Entry(_CLUSTER, "p-value for no trend"),
+            "p_value_corrected": Entry(_CLUSTER, "p-value for no trend, corrected for k tests"),
             "trend_overall": Entry((), "change of the log rate of all events", None),
             "trend_overall_lower": Entry((), "lower confidence limit of the overall trend", None),
             "trend_overall_upper": Entry((), "upper confidence limit of the overall trend", None),
@@ -256,7 +257,7 @@ KINDS: dict[str, Kind] = {
     "gev": Kind(
         "gev()",
         "gev.fit",
-        {"maxima": Grid(_TIME, "physical")}
+        {"maxima": Grid(_TIME, "physical"), "coverage": Grid(_TIME, "fraction")}
         | dict.fromkeys(["location", "scale", "shape", "slope", "penalty"], Grid((), "plain"))
         | dict.fromkeys(["n_blocks", "n_left_out"], Grid((), "plain")),
         {
