@@ -234,7 +234,7 @@ def _sample_prototypes(
 ) -> tuple[dict[str, xr.Variable], Doubles]:
     """Return each sample's prototypes, NaN where it has no events, and the cosines between them."""
     occupied, direct = np.unique(groups), replace(method, effort=0)
-    events, start = method.events(angles), np.zeros_like(groups)
+    events, start = method.search_input(angles), np.zeros_like(groups)
     centres = [direct.solve(events, 1, weights=1.0 * (groups == g), init=start) for g in occupied]
     cells = angles.cells
     prototypes = np.full((2 * k, cells.starts[-1]), np.nan)
