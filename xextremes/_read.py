@@ -101,7 +101,11 @@ def as_dataset(data: Data) -> xr.Dataset:
     """Convert the data to a Dataset of plain arrays whose variable names are strings."""
     if isinstance(data, xr.DataArray):
         name = "data" if data.name is None else str(data.name)
-        _results.check_free([name], data.coords)
+        if name in {*data.coords, *data.dims}:
+            raise ValueError(
+                f"the DataArray has the name {name!r}, as one of its dimensions or coordinates "
+                'does; rename it, as in data.rename("values")'
+            )
         data = data.to_dataset(name=name)
     data = layouts.merge_era5_versions(with_plain_arrays(data))
     renames = {
@@ -265,7 +269,7 @@ def read_covariate(covariate: object, periods: Doubles, source: str, clock: Cloc
     The periods come from the argument ``source``.
     """
     choices = [periods]
-    if clock.dates is not None and not isinstance(covariate, str):
+    if not isinstance(covariate, str) and clock.intervals is not None:
         years = np.unique(clock.months // 12).astype(float)
         choices += [clock.intervals, np.array([years, years + 1])]
     series = parse_covariate(covariate, choices, source)

@@ -135,7 +135,7 @@ class DescribeMethods:
         self,
         data: Data,
         freq: str = "YS",
-        covariate: ArrayLike | None = None,
+        covariate: Data | ArrayLike | None = None,
         *,
         level: float = 0.95,
         progress: bool = True,
@@ -154,9 +154,9 @@ class DescribeMethods:
         freq : str, default "YS"
             The periods, as in pandas: "YS" for calendar years, "YS-DEC" for years that start in
             December, "QS-DEC" for seasons, or "MS" for months.
-        covariate : DataArray, Series or array, optional
-            A quantity to use in place of time, such as global temperature. A series along dates
-            or years is averaged over each period. An array must have one value for each period.
+        covariate : series or array, optional
+            A quantity to use in place of time, such as global temperature, in any form that `gev`
+            takes. It is averaged over each period.
         level : float, default 0.95
             The level of the confidence interval.
         progress : bool, default True
@@ -170,7 +170,8 @@ class DescribeMethods:
             each period (after `episodes`, of original time steps).
             Along ``cluster``: ``trend``, the change in the logarithm of the rate per
             decade or per unit of the covariate, with ``trend_lower``, ``trend_upper`` and the
-            two-sided ``p_value``. For all events together: ``trend_overall``,
+            two-sided ``p_value``. ``p_value_corrected`` allows for the number of clusters, by
+            Holm's method. For all events together: ``trend_overall``,
             ``trend_overall_lower``, ``trend_overall_upper`` and ``p_value_overall``.
 
         Examples

@@ -22,6 +22,7 @@ from xextremes._checks.values import (
     StepSample,
     Survey,
     notable_columns,
+    refuse_infinite,
     survey,
     symptoms,
 )
@@ -122,13 +123,9 @@ def check_steps(record: Record, values: Mapping[str, NDArray]) -> None:
 
 def check_covariate(name: str, values: Doubles) -> None:
     """Refuse infinite values, and warn of codes. One is enough to erase a slope."""
-    if infinite := np.count_nonzero(np.isinf(values)):
-        raise ValueError(
-            f"the covariate {name!r} is infinite at {infinite:,} of its times; mask them with "
-            "covariate.where(np.isfinite(covariate))"
-        )
+    refuse_infinite(values, "covariate")
     table = StepTable(values[:, None])
-    for code, count in survey(table, _ends(table), 1).codes(least=1):
+    for code, count in survey(table, _ends(table), 1).codes(single=True):
         warn(_code_message(code, {name: count}, "covariate"), DataWarning)
 
 
@@ -213,7 +210,11 @@ class Findings:
     def codes(self) -> dict[str, list[tuple[np.generic, int]]]:
         """The undeclared missing-value codes of each surveyed variable, with their counts."""
         variables = self.record.data.variables
-        return {n: s.codes(decoded_default_fill(variables[n])) for n, s in self.surveys.items()}
+        single = self.record.options.margins == "none"  # One value hardly matters among ranks.
+        return {
+            name: found.codes(decoded_default_fill(variables[name]), single)
+            for name, found in self.surveys.items()
+        }
 
     @property
     def clock(self) -> Clock | None:
@@ -261,7 +262,7 @@ def _code_message(code: np.generic, counts: Mapping[str, int], what: str) -> str
     text, total = str(code).removesuffix(".0"), sum(counts.values())
     return (
         f"the value {text} occurs {'once' if total == 1 else f'{total:,} times'} in "
-        f"{_listed(list(counts))} of the {what}, far from all others, and is used as it is; if it "
+        f"{_listed(list(counts))} of the {what}, far from all others, and is not masked; if it "
         f"is a code for a missing value, mask it with {what}.where({what} != {text})"
     )
 

@@ -45,8 +45,13 @@ class Survey:
         counts = np.bincount(place, np.r_[self.counts, other.counts], len(values)).astype(np.int64)
         return Survey(_both_ends(values), _both_ends(counts), self.ties + other.ties)
 
-    def codes(self, fill: np.generic | None = None, least: int = 2) -> list[tuple[np.generic, int]]:
-        """Return the values that are far from all others and occur ``least`` times, with counts."""
+    def codes(
+        self, fill: np.generic | None = None, single: bool = False
+    ) -> list[tuple[np.generic, int]]:
+        """Return the values that are repeated and far from all others, with their counts.
+
+        With ``single``, a value that occurs once counts too, if it is very far from them.
+        """
         return [
             (values[i], int(counts[i]))
             for values, counts in [
@@ -54,7 +59,7 @@ class Survey:
                 (self.values[::-1], self.counts[::-1]),
             ]
             for i in range(_count_leading_codes(values, counts, fill))
-            if counts[i] >= least
+            if counts[i] > 1 or (single and counts[i] and _is_absurd(values[i:]))
         ]
 
     def is_tied(self, share: float) -> bool:
@@ -81,16 +86,24 @@ def _count_leading_codes(values: NDArray, counts: Integers, fill: np.generic | N
             near = numbers[n : n + 5]
             if abs(numbers[n - 1] - near[0]) > max(2, 3 * abs(near[0] - near[-1])):
                 return n
-    return int(len(values) > _N_EXTREMES and counts[0] > 2 and _is_far(values))
+    if len(values) <= _N_EXTREMES:
+        return 0
+    return int(_is_far(values) if counts[0] > 2 else counts[0] == 1 and _is_far(values, 100))
 
 
-def _is_far(values: NDArray) -> bool:
+def _is_absurd(values: NDArray) -> bool:
+    """Return whether the first of these sorted values cannot be a record, as 254 mm of rain can."""
+    first, second, last = (float(values[i]) for i in (0, 1, -1))
+    return abs(first) >= 999 or abs(first - second) > abs(second - last)
+
+
+def _is_far(values: NDArray, if_round: float = 3) -> bool:
     """Return whether the first of these sorted values is far outside the range of the others."""
     if len(values) < 3:
         return bool(len(values))
     first, second, last = (float(values[i]) for i in (0, 1, -1))
     is_round = math.isclose(first, float(f"{first:.1e}"), rel_tol=1e-7)
-    return abs(first - second) > (3 if is_round else 100) * abs(second - last)
+    return abs(first - second) > (if_round if is_round else 100) * abs(second - last)
 
 
 def survey(
@@ -140,6 +153,15 @@ def notable_columns(table: NDArray, ends: NDArray, sign: float) -> Flags:
             )
         notable |= (np.count_nonzero(at_end, axis=0) > 1) & (is_tail | ~near.any(axis=0))
     return notable
+
+
+def refuse_infinite(values: NDArray, what: str = "data") -> None:
+    """Apply the rule of all methods that use the values themselves, and not only their ranks."""
+    if np.isinf(values).any():
+        raise ValueError(
+            f"there are infinite values in the {what}, which no fit can use; mask them with "
+            f"{what}.where(np.isfinite({what}))"
+        )
 
 
 def _is_finite_value(values: NDArray) -> Flags:

@@ -12,7 +12,7 @@ from xextremes._common.arguments import Data, confidence_level
 from xextremes._common.arrays import Flags, Integers
 from xextremes._common.report import AssumptionWarning, DataWarning, UsageWarning, warn
 from xextremes._describe.locate import Located, find_record
-from xextremes._describe.trend import MIN_YEARS, MonthlyCounts, Trend
+from xextremes._describe.trend import MIN_YEARS, MonthlyCounts, Trend, holm
 from xextremes._read import read_covariate
 from xextremes._results.checks import require_clusters
 from xextremes._time.clock import Clock
@@ -69,6 +69,7 @@ def frequency(
     rows = list(map(describe, fit["cluster"].values))
     names = ("count", "expected", *Trend._fields)
     entries |= dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True))
+    entries["p_value_corrected"] = holm(entries["p_value"])
     overall = describe(fit["cluster"].values)[2:]
     entries |= dict(zip(_OVERALL, overall, strict=True))
     per = "decade" if covariate is None else "unit of the covariate"

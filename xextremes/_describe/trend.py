@@ -111,6 +111,13 @@ class MonthlyCounts:
         return np.bincount(self.month % 12, values).astype(float)[self.month % 12]
 
 
+def holm(p_values: Doubles) -> Doubles:
+    """Correct p-values for their number by Holm's method, which allows any dependence."""
+    order = np.argsort(p_values)  # NaN comes last, and is no test.
+    factors = np.isfinite(p_values).sum() - np.arange(len(order))
+    return np.maximum.accumulate(factors * p_values[order]).clip(max=1)[np.argsort(order)]
+
+
 def _first_root(function: Callable[[float], float], start: float, direction: int) -> float:
     """Search upward (+1) or downward (-1) for a root. Return ±inf beyond `_MAX_SLOPE`."""
     step = 0.05

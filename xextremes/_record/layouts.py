@@ -284,11 +284,13 @@ def _with_common_times(
     )
 
 
-def reject_long_table(data: xr.Dataset, names: Sequence[str], dims: Sequence[Hashable]) -> None:
+def reject_long_table(
+    data: xr.Dataset, names: Sequence[str], dims: Sequence[Hashable], time: Hashable = None
+) -> None:
     """Reject a table with one row per time and station, because its stations would be pooled."""
     if any(data.variables[name].ndim > 1 for name in names):
         return
-    time = time_coordinate(data, dims[0])
+    time = time or time_coordinate(data, dims[0])
     if time is None or LEVEL in data.variables[time].encoding:  # Stacking is deliberate pooling.
         return
     times = pd.factorize(data.variables[time].values)[0] + 1

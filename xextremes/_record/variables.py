@@ -359,3 +359,14 @@ def _numbers_as_text(name: Hashable, variable: xr.Variable) -> str | None:
         f"{name!r} is left out, because it {because}; replace such entries, or convert them to "
         'missing values with pandas.to_numeric(column, errors="coerce")'
     )
+
+
+_TEMPERATURE = re.compile(
+    r"(?<![A-Za-z])(K|(?i:kelvins?|celsius|fahrenheit|(°|deg(rees?)?)[ _]?[CFK]))(?![A-Za-z])|℃|^C$"
+)
+
+
+def mark_difference(variable: xr.Variable) -> None:
+    """Mark a change or a spread of temperature as CF asks, so that 1 degC converts to 1 K."""
+    if _TEMPERATURE.search(attribute(variable, "units")):
+        variable.attrs["units_metadata"] = "temperature: difference"

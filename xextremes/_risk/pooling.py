@@ -5,14 +5,48 @@ unknown mean and spread. Neighbours share their storms, so a part of the samplin
 in all cells. Pooling cannot remove that part, and it does not show in the scatter of the estimates.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
-from xextremes._common.arrays import Doubles, unit_rows
+from xextremes._common.arrays import Doubles, Integers, unit_rows
+from xextremes._record.options import true_or_false
+from xextremes._record.record import Record
 
 _SPREADS = 0.4 * np.linspace(0, 1, 61)[1:] ** 2  # the candidates for the spread of the true shapes
+_SLAB = 2**19  # the number of values that are copied at a time
 _MAX_SHIFT = 2.5  # standard errors; this protects a cell that really differs from all the others
+
+
+def pool_groups(pool: object, record: Record) -> Integers | None:
+    """Read the argument ``pool``: return each cell's group, or -1 if it has none, or else None.
+
+    With True the groups are the variables. The name of a coordinate divides them further.
+    """
+    cells = record.cells
+    groups = np.repeat(np.arange(len(cells.names)), np.diff(cells.starts))
+    if not isinstance(pool, str):
+        return groups if true_or_false("pool", pool) else None
+    labels = record.data.variables.get(pool)
+    dims = {name: set(record.cell_dims(name)) for name in cells.names}
+    if labels is None or not labels.ndim or not any(set(labels.dims) <= d for d in dims.values()):
+        choices = [str(name) for name, coord in cells.grid.coords.items() if coord.ndim]
+        raise ValueError(
+            f"pool must be True, False or the name of a coordinate of the cells, but {pool!r} is "
+            f"not among {choices[:10]}; add the groups with assign_coords"
+        )
+    codes = pd.factorize(labels.values.ravel())[0].reshape(labels.shape)
+    labelled = [name for name in cells.names if set(labels.dims) <= dims[name]]
+    codes = cells.spread(dict.fromkeys(labelled, xr.Variable(labels.dims, codes)), 0).astype(int)
+    return np.where(codes < 0, -1, groups * (codes.max() + 1) + codes)
+
+
+def pool_attribute(pool: object) -> int | str:
+    """Return a checked argument ``pool`` in a type that NetCDF can store."""
+    return pool if isinstance(pool, str) else int(bool(pool))
 
 
 class Pooled(NamedTuple):
@@ -42,13 +76,18 @@ def pool_shapes(shapes: Doubles, variances: Doubles, influence: Doubles) -> Pool
 def _correlation(influence: Doubles) -> tuple[float, float]:
     """Return the mean correlation of the errors, and the effective number of cells without it."""
     d, m = influence.shape
-    rows = np.nan_to_num(influence)
-    rows = unit_rows(rows - rows.mean(axis=1, keepdims=True))
-    common = rows.mean(axis=0)
+
+    def slabs(less: Doubles | float = 0) -> Iterator[Doubles]:
+        for start in range(0, d, size := max(_SLAB // m, 1) if d > m else d):
+            rows = np.nan_to_num(influence[start : start + size].astype(float))
+            yield unit_rows(unit_rows(rows - rows.mean(axis=1, keepdims=True)) - less)
+
+    common = sum((rows.sum(axis=0) for rows in slabs()), np.zeros(m)) / d
     mean = (d * common @ common - 1) / (d - 1)
-    rows = unit_rows(rows - common)
+    # Both products have the same sum of squares, so take the smaller one.
+    products = sum(rows.T @ rows if d > m else rows @ rows.T for rows in slabs(common))
     # Among m blocks, chance alone gives a mean squared correlation of 1 / (m - 1).
-    squared = (((rows.T @ rows) ** 2).sum() - d) / (d * (d - 1)) - 1 / max(m - 1, 1)
+    squared = (np.square(products).sum() - d) / (d * (d - 1)) - 1 / max(m - 1, 1)
     return float(np.clip(mean, 0, 0.99)), 1 / (1 / d + max(squared - 1 / (d - 1) ** 2, 0))
 
 

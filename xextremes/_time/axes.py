@@ -29,6 +29,7 @@ from xextremes._time.periods import DAY, from_bounds
 
 LEVEL = "xextremes_level"  # the encoding key that marks a former level of a MultiIndex
 TIME_NAMES = {"time", "times", "valid_time", "t", "date", "dates", "datetime", "time_counter"}
+_YEAR_NAME = re.compile(r"((model|water|hydro|sim|calendar)\w*?)?(years?|yrs?)")
 _TIME_LIKE_NAME = re.compile(
     r"(?!.*lead).*(time|(?<![a-z])(date|datum|day|week|month|year|hour)).*"
 )
@@ -97,6 +98,15 @@ def time_coordinate(data: xr.Dataset | xr.DataArray, dim: Hashable) -> Hashable 
     labels = data.coords.variables[dim]
     may_be_dates = (_name_suggests_time(dim) or is_iso_text(labels)) and data.indexes[dim].is_unique
     return dim if may_be_dates and is_dated(labels, dim) else None
+
+
+def year_numbers(data: xr.Dataset, name: Hashable) -> Doubles | None:
+    """Return the values of a coordinate that counts years, even from 1 as a control run does."""
+    years = data.coords.variables.get(name)
+    is_named = _YEAR_NAME.fullmatch(str(name).lower())
+    if years is None or not is_named or years.ndim != 1 or years.dtype.kind not in "iuf":
+        return None
+    return years.values.astype(float) if np.isfinite(years.values).all() else None
 
 
 def _name_suggests_time(name: Hashable) -> bool:
@@ -211,9 +221,10 @@ def stated_intervals(data: xr.Dataset, name: Hashable) -> Doubles | None:
             if (stated := from_bounds(years, np.array(limits))) is not None:
                 return stated
     freq = index.freq if isinstance(index, pd.DatetimeIndex) else None
-    if not isinstance(freq, _FROM_START | _TO_END) or freq.n < 1:
+    # A multiple, such as every fourth quarter, may be a selection of seasons.
+    if not isinstance(freq, _FROM_START | _TO_END) or freq.n != 1:
         return None
-    count = freq.n * {"Y": 12, "Q": 3, "M": 1}[freq.rule_code[0]]
+    count = {"Y": 12, "Q": 3, "M": 1}[freq.rule_code[0]]
     ends = np.array([[1 - count], [1]] if isinstance(freq, _TO_END) else [[0], [count]])
     return (12 * time.dt.year.values + time.dt.month.values - 1 + ends) / 12
 

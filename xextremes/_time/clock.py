@@ -28,12 +28,14 @@ from xextremes._time.axes import (
     stated_intervals,
     step_times,
     time_dim,
+    year_numbers,
 )
 from xextremes._time.dates import (
     SECONDS,
     add_seconds,
     as_dates,
     decimal_years,
+    holds_dates,
     month_numbers,
     rounded,
     seconds_between,
@@ -118,7 +120,7 @@ class Clock:
         The spans of time, if the steps are episodes. The times are then those of their peaks, and
         consecutive episodes are one tick apart.
     bounds
-        The `intervals` of monthly or longer steps, if the data state them.
+        The `intervals` of monthly or longer steps, if the data state them or count years.
     """
 
     ticks: Doubles
@@ -197,18 +199,21 @@ class Clock:
 
     @cached_property
     def months(self) -> Integers:
-        """Each step's month, counted from January of the year 0. The steps must have dates."""
-        assert self.dates is not None
+        """Each step's month, counted from January of the year 0. The steps need dates or years."""
+        if self.dates is None:
+            assert self.bounds is not None
+            return np.floor(12 * self.bounds[0] + 0.01).astype(np.int64)
         return month_numbers(self.dates)
 
     @cached_property
-    def intervals(self) -> Doubles:
+    def intervals(self) -> Doubles | None:
         """The start and the end (2, step) of the time that each step stands for, as decimal years.
 
-        They come from the bounds of the times, or else from their frequency. There must be dates.
+        They come from the bounds of the times, or else from their frequency.
         """
-        assert self.dates is not None
-        return step_intervals(decimal_years(self.dates)) if self.bounds is None else self.bounds
+        if self.bounds is not None or self.dates is None:
+            return self.bounds
+        return step_intervals(decimal_years(self.dates))
 
     def years(
         self, present: Flags | None = None, start: int | None = None, join_ends: bool = False
@@ -219,7 +224,7 @@ class Clock:
         By default it begins with the season of the ``present`` steps, so that no winter of a record
         of winters is cut in two, or in January if they have every month. See also `split_years`.
         """
-        if self.dates is not None:
+        if self.dates is not None or self.bounds is not None:
             months = self.months if present is None else self.months[present]
             return split_years(
                 self.months, year_start(months) if start is None else start, join_ends
@@ -239,17 +244,13 @@ class Clock:
         return int(np.argmin(2 * (before + total) + np.roll(before, 1) + np.roll(total, -1)))
 
     def in_season(self, present: Flags) -> Clock:
-        """Return the clock without the days of the year, weekdays or hours that never have data.
+        """Return the clock of the `season`, as if the other steps were not on the time axis."""
+        return self if (kept := self.season(present)).all() else self.select(kept)
 
-        A masked season is then treated like a season that was removed from the time axis. Other
-        steps without data remain.
-        """
-        if (
-            self.dates is None
-            or self.seconds is None
-            or not 0 < present.mean() < 1 - _MIN_MASKED_SHARE
-        ):
-            return self
+    def season(self, present: Flags) -> Flags:
+        """Return the steps, less the days of the year, weekdays or hours that never have data."""
+        if self.dates is None or not 0 < present.mean() < 1 - _MIN_MASKED_SHARE:
+            return np.ones(len(present), bool)
         original, step = self.observed
         assert original.seconds is not None
         parts = xr.DataArray(original.dates).dt
@@ -257,7 +258,7 @@ class Clock:
         for phase in (32 * parts.month + parts.day, original.seconds % (7 * 86400)):
             usual &= np.isin(phase, np.asarray(phase)[present[step]])
         kept = 2 * np.bincount(step, usual) > np.bincount(step)
-        return self if kept.mean() > 1 - _MIN_MASKED_SHARE else self.select(kept)
+        return kept | (kept.mean() > 1 - _MIN_MASKED_SHARE)
 
     @cached_property
     def steps_per_year(self) -> float | None:
@@ -284,7 +285,7 @@ class Clock:
             f"not {shown(length)}"
         )
         if isinstance(length, Real) and not isinstance(length, bool | np.timedelta64):
-            steps = float(length)
+            steps = float(length) if abs(length) < 1e308 else math.inf
         elif isinstance(length, str) and (years := YEARS.fullmatch(length)):
             self._seconds_for(name, length)
             steps = float(years[1]) * (self.steps_per_year or math.nan)
@@ -351,12 +352,13 @@ def read_clock(data: xr.Dataset, dims: Sequence[Hashable]) -> Clock:
     running = [_lead_dim(time, times)] if repeats else time.dims
     others = [dim for dim in dims if dim not in running]
     members = pooled(np.arange(math.prod(sizes[dim] for dim in others)), others)
-    levels = [n for n, c in data.coords.items() if LEVEL in c.encoding and c.dims == (along,)]
-    if name in levels and repeats:  # Ensemble members were stacked with time in a MultiIndex.
-        stacked = pd.MultiIndex.from_arrays([data[n].values for n in levels if n != name])
-        members = members * len(times) + pooled(stacked.factorize()[0])
-    is_coarse = dates is not None and time.ndim == 1 and usual > 27 * DAY
-    bounds = stated_intervals(data, time.name) if is_coarse else None
+    if repeats and (stacked := _stacked_members(data, name, along, times)) is not None:
+        members = members * len(times) + pooled(stacked)
+    bounds, years = None, year_numbers(data, name or along)
+    if dates is not None and time.ndim == 1 and usual > 27 * DAY:
+        bounds = stated_intervals(data, time.name)
+    elif dates is None and years is not None and len(np.unique(years)) == len(years):
+        bounds, times, unit = step_intervals(years), years, year_length(None)
     return Clock(
         pooled(ticks),
         None if unit is None else pooled(times * unit),
@@ -364,6 +366,24 @@ def read_clock(data: xr.Dataset, dims: Sequence[Hashable]) -> Clock:
         None if dates is None else pooled(dates),
         bounds=None if bounds is None else np.array([*map(pooled, bounds)]),
     )
+
+
+def _stacked_members(
+    data: xr.Dataset, name: Hashable, along: Hashable, times: Doubles
+) -> Integers | None:
+    """Return the members, if they were stacked with time or with a lead time in a MultiIndex."""
+    levels = [n for n, c in data.coords.items() if LEVEL in c.encoding and c.dims == (along,)]
+    if len(levels) < 2 or len(times) != data.sizes[along]:
+        return None
+    # As in `_lead_dim`, a level with dates holds the start times of the runs.
+    levels.reverse()
+    leads = sorted(levels, key=lambda n: (data[n].dtype.kind != "m", holds_dates(data[n])))
+    for running in [name] if name in levels else leads:
+        members = pd.MultiIndex.from_arrays([data[n].values for n in levels if n != running])
+        codes = members.factorize()[0]
+        if running == name or len(np.unique(codes + 1j * times)) == len(times):
+            return codes
+    return None
 
 
 def _lead_dim(time: xr.DataArray, times: Doubles) -> Hashable:

@@ -14,7 +14,7 @@ from xextremes._common.report import AssumptionWarning, warn
 from xextremes._record.options import parse_options
 from xextremes._risk import shared
 from xextremes._risk.gev.likelihood import LEVEL, LOG_RATIO, SLOPE, VARIATE
-from xextremes._risk.gev.saved import SavedFit, read_fit
+from xextremes._risk.gev.saved import SavedFit, read_fit, read_values
 from xextremes._time.clock import YEARS
 
 _LIMITS = {"": "{}", "lower": "lower limit of the {}", "upper": "upper limit of the {}"}
@@ -131,12 +131,8 @@ def _read_values(
     fit: SavedFit, values: object
 ) -> tuple[Doubles, dict[Hashable, int], dict[Hashable, xr.Variable]]:
     """Return the values as (value, cell), the sizes of their dimensions, and all coordinates."""
-    gathered = fit.gather(values)
-    lead = {dim: gathered.sizes[dim] for dim in gathered.dims[:-1]}
-    coords = {name: _results.detached(coord.variable) for name, coord in gathered.coords.items()}
-    for coord in coords.values():
-        coord.attrs.pop("bounds", None)
-    return fit.sign * gathered.values.reshape(-1, len(fit.sign)), lead, fit.coords() | coords
+    flat, lead, coords = read_values(values, fit.cells, fit.result)
+    return fit.sign * flat, lead, fit.coords() | coords
 
 
 def _variables(

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,6 +10,7 @@ import xarray as xr
 from xextremes import _results
 from xextremes._common.arguments import Climate, confidence_level, plain, shown
 from xextremes._common.arrays import Doubles, Flags
+from xextremes._common.attributes import attribute
 from xextremes._grid.cells import Cells, cells_of
 from xextremes._read import unit_conflict
 from xextremes._record.covariate import stored_covariate
@@ -53,46 +55,6 @@ class SavedFit:
         values = np.broadcast_to(values, out.shape[1:])[:, self.used].T
         out[..., self.used] = self.fits.estimate(kind, values, x, other_x).transpose(0, 2, 1)
         return out
-
-    def gather(self, values: object) -> xr.DataArray:
-        """Return the argument ``values`` as (*its other dimensions, cell)."""
-        names = self.cells.names
-        if isinstance(values, Mapping):  # A Dataset is one too, and may have more variables.
-            values = {name: values[name] for name in names if name in values} or values
-            values = {name: self._on_cells(value, [str(name)]) for name, value in values.items()}
-        else:
-            values = self._on_cells(values, names)
-        return self.cells.gather(values, "values")
-
-    def _on_cells(self, values: object, names: list[str]) -> xr.DataArray:
-        """Check the values of some variables, and select the cells that the fit has."""
-        if not isinstance(values, xr.DataArray):
-            array = np.asarray(values)
-            if array.dtype.kind not in "iuf" or array.ndim > isinstance(values, list | tuple):
-                raise TypeError(
-                    "values must be a number, a list of numbers, or a DataArray or Dataset on the "
-                    f"cells of the fit; got {shown(values)}"
-                )
-            return xr.DataArray(array, {"value": array} if array.ndim else None)
-        for name in set(names) & set(self.cells.names):
-            if problem := unit_conflict(
-                name, values.to_dataset(name=name), self.result, "values", "the fit"
-            ):
-                raise ValueError(f"{problem}; convert them, or correct the attribute units")
-        grid = self.cells.grid
-        for dim in set(values.dims) & set(grid.coords):
-            index, labels = values.indexes.get(dim), grid[dim].values
-            if (
-                index is not None
-                and index.is_unique
-                and index.isin(labels.ravel()).sum() == labels.size
-            ):
-                values = values.sel({dim: labels})
-            elif dim not in grid.dims:
-                raise ValueError(
-                    f"the fit is for one {dim!r}, which values lack; select it in both"
-                )
-        return values
 
     def restore(
         self, found: Doubles, lead: Mapping[Hashable, int], role: str
@@ -151,3 +113,73 @@ def read_fit(
         float(result.attrs.get("blocks_per_year", 1)),
     )
     return SavedFit(result, cells, sign, used, fits)
+
+
+def read_values(
+    values: object, cells: Cells, result: xr.Dataset
+) -> tuple[Doubles, dict[Hashable, int], dict[Hashable, xr.Variable]]:
+    """Read an event on the cells of a result, in its units.
+
+    Return the values as (value, cell), and the sizes and coordinates of their other dimensions.
+    """
+    names = cells.names
+    if isinstance(values, Mapping):  # A Dataset is one too, and may have more variables.
+        given = {name: values[name] for name in names if name in values} or values
+    else:
+        given = dict.fromkeys(names, values)
+    arrays = {name: _on_cells(value, str(name), cells, result) for name, value in given.items()}
+    gathered = cells.gather(arrays, "values")
+    coords = {name: _results.detached(coord.variable) for name, coord in gathered.coords.items()}
+    for coord in coords.values():
+        coord.attrs.pop("bounds", None)
+    lead = {dim: gathered.sizes[dim] for dim in gathered.dims[:-1]}
+    return gathered.values.reshape(-1, gathered.shape[-1]), lead, coords
+
+
+def _on_cells(values: object, name: str, cells: Cells, result: xr.Dataset) -> xr.DataArray:
+    """Check the values of one variable, and select the cells that the result has."""
+    units = attribute(result[name], "units") if name in cells.names else ""
+    if not isinstance(values, xr.DataArray):
+        array = np.asarray(_magnitude(values, units))
+        is_list = isinstance(values, list | tuple) or hasattr(values, "magnitude")
+        if array.dtype.kind not in "iuf" or array.ndim > is_list:
+            raise TypeError(
+                "values must be a number, a list of numbers, or a DataArray or Dataset on the "
+                f"cells of the fit; got {shown(values)}"
+            )
+        return xr.DataArray(array, {"value": array} if array.ndim else None)
+    if hasattr(values.data, "magnitude"):
+        values = values.copy(data=_magnitude(values.data, units)).assign_attrs(units=units)
+    if units and (
+        problem := unit_conflict(
+            name, xr.Dataset({name: values.variable}), result, "values", "the fit"
+        )
+    ):
+        raise ValueError(f"{problem}; convert them, or correct the attribute units")
+    grid = cells.grid
+    for dim in set(values.dims) & set(grid.coords):
+        index, labels = values.indexes.get(dim), grid[dim].values
+        if (
+            index is not None
+            and index.is_unique
+            and index.isin(labels.ravel()).sum() == labels.size
+        ):
+            values = values.sel({dim: labels})
+        elif dim not in grid.dims:
+            raise ValueError(f"the fit is for one {dim!r}, which values lack; select it in both")
+    return values
+
+
+def _magnitude(values: Any, units: str) -> Any:
+    """Convert pint quantities to numbers in these units, and return other values as they are."""
+    if isinstance(values, list | tuple):
+        return [_magnitude(value, units) for value in values]
+    if not hasattr(values, "magnitude"):
+        return values
+    try:
+        return values.to(units).magnitude
+    except (TypeError, AttributeError, ValueError):  # Pint's errors derive from these.
+        raise ValueError(
+            f"values in {values.units} cannot be converted to the units of the fit, {units!r}; "
+            "convert them yourself, and pass their magnitude"
+        ) from None
