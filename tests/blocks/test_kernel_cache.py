@@ -53,3 +53,25 @@ def test_kernels_run_when_the_cache_is_full(package):
     limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))"
     assert call(package, limit) == ["3", "0"]
     assert not list(package.parent.rglob("*.nbc"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("suffix", "kept"), [("nbi", 0), ("nbc", 900)])
+def test_a_damaged_cache_is_compiled_again_and_repaired(package, suffix, kept):
+    call(package)
+    for path in package.parent.rglob(f"*.{suffix}"):
+        path.write_bytes(path.read_bytes()[:kept])
+    assert call(package) == ["3", "0"]
+    assert call(package) == ["3", "1"]
+
+
+@pytest.mark.slow
+def test_a_cache_is_used_when_no_folder_is_writable(package):
+    call(package)
+    read_only = """
+import tempfile
+def refuse(*arguments, **keywords):  # Permissions would not stop a test that runs as root.
+    raise OSError(30, "Read-only file system")
+tempfile.TemporaryFile = refuse
+"""
+    assert call(package, read_only) == ["3", "1"]

@@ -9,13 +9,14 @@ import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
+from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import event
+from numba.core import caching, event
 from numba.core.base import BaseContext
 from numba.extending import intrinsic
 from numpy.typing import NDArray
@@ -29,13 +30,56 @@ U = np.uint64
 
 def _compile(function: Callable[..., object], **options: Any) -> Any:
     """Apply `numba.njit`, with a cache if that is possible."""
-    # Caching fails if no folder is writable, the source is absent, or Numba's internals changed.
-    with suppress(RuntimeError, OSError, AttributeError):
+    dispatcher = numba.njit(**options)(function)
+    with suppress(OSError, AttributeError):  # The source is absent, or Numba's internals changed.
         function.__qualname__ += f"_{_source_hash(Path(function.__code__.co_filename))}"
-        dispatcher = numba.njit(cache=True, **options)(function)
-        _ignore_write_errors(dispatcher._cache)
-        return dispatcher
-    return numba.njit(**options)(function)
+        dispatcher._cache = _SafeCache(function)
+    return dispatcher
+
+
+class _SafeCache(caching.NullCache):
+    """The cache of one kernel, which copes with damaged files, full disks and read-only folders."""
+
+    def __init__(self, function: Callable[..., object]) -> None:
+        self.function = function
+        self.writable: caching.NullCache | caching.FunctionCache = caching.NullCache()
+        with suppress(RuntimeError):  # No folder is writable.
+            self.writable = caching.FunctionCache(function)
+
+    @property
+    def cache_path(self) -> str | None:
+        return self.writable.cache_path
+
+    def load_overload(self, *key: object) -> object:
+        for store in chain([self.writable], self._read_only()):
+            try:
+                if (compiled := store.load_overload(*key)) is not None:
+                    return compiled
+            except Exception:  # Unpickling a damaged file can raise nearly any error.
+                with suppress(OSError):
+                    store.flush()
+        return None
+
+    def save_overload(self, *entry: object) -> None:
+        try:
+            self.writable.save_overload(*entry)
+        except OSError:
+            # Numba writes the index first, so the index may refer to an outdated file.
+            with suppress(OSError):
+                self.writable.flush()
+
+    def _read_only(self) -> Iterator[caching.FunctionCache]:
+        """Yield the caches that Numba passes over, because it cannot write to their folders."""
+        file = self.function.__code__.co_filename
+        for place in ("UserProvidedCacheLocator", "InTreeCacheLocator", "UserWideCacheLocator"):
+            with suppress(RuntimeError, AttributeError):
+                if (locator := getattr(caching, place)).from_function(self.function, file) is None:
+                    locator = type(place, (locator,), {"ensure_cache_path": lambda _: None})
+                    places = {"_locator_classes": [locator]}
+                    finder = type(place, (caching.CompileResultCacheImpl,), places)
+                    yield type(place, (caching.FunctionCache,), {"_impl_class": finder})(
+                        self.function
+                    )
 
 
 def cache_folder() -> Path | None:
@@ -58,21 +102,6 @@ class _CompilationListener(event.Listener):
 
 
 event.register("numba:compile", _CompilationListener())
-
-
-def _ignore_write_errors(kernel_cache: Any) -> None:
-    """Let a kernel run when its machine code cannot be saved, for example on a full disk."""
-    save, clear_index = kernel_cache.save_overload, kernel_cache.flush
-
-    def try_to_save(*args: object, **kwargs: object) -> None:
-        try:
-            save(*args, **kwargs)
-        except OSError:
-            # Numba writes the index first, so the index may refer to an outdated file.
-            with suppress(OSError):
-                clear_index()
-
-    kernel_cache.save_overload = try_to_save
 
 
 @cache
