@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from tests.blocks.test_running import run
 from tests.cli_support import weather
 from xextremes import open_files
 
@@ -268,3 +269,18 @@ def test_missing_values_follow_the_packing_of_each_file():
             variable.scale_factor = scale
             variable[:2] = 1 + number
     np.testing.assert_array_equal(joined([]).pr[:, 0], [1, 1, np.nan, 2, 2, np.nan])
+
+
+@pytest.mark.slow
+def test_files_with_text_can_be_open_several_times():
+    """The NetCDF library can crash on these, so they run in another process."""
+    xr.DataTree.from_dict({"past": GAUGES, "future": 2 * GAUGES}).to_netcdf("tree.nc")
+    GAUGES.to_netcdf("one.nc", encoding={"q": {"chunksizes": (10, 3)}})
+    code = """
+import xarray, xextremes, xextremes._files.compressed
+xextremes._files.compressed._MAX_CACHED = 0
+past, future = (xextremes.open_files("tree.nc", group=name) for name in ("past", "future"))
+theirs, ours = xarray.open_dataset("one.nc"), xextremes.open_files("one.nc")
+print(all(float(ours.q.max()) == past.q.max() == future.q.max() / 2 for _ in range(4)))
+"""
+    assert run(code).stdout == "True\n"

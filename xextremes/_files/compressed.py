@@ -10,6 +10,7 @@ cache, the file is closed after the library has read a large variable; xarray re
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import product
 from typing import NamedTuple
 
@@ -31,7 +32,7 @@ _IS_SHUFFLED = {
 
 
 def with_chunk_readers(
-    raw: xr.Dataset, store: xr.backends.NetCDF4DataStore, path: str, group: str | None
+    raw: xr.Dataset, store: xr.backends.NetCDF4DataStore, path: str, group: str
 ) -> xr.Dataset:
     """Return the undecoded content of a store, with chunked variables read by `_ChunkReader`."""
     replaced = {}
@@ -70,11 +71,13 @@ class _ChunkReader(xr.backends.BackendArray):
         store: xr.backends.NetCDF4DataStore,
         name: str,
         path: str,
-        group: str | None,
+        group: str,
     ) -> None:
         self.variable, self.shape, self.dtype = variable, variable.shape, variable.dtype
-        self.store, self.name, self.path, self.group = store, name, path, group or "/"
+        self.store, self.name, self.path, self.group = store, name, path, group
         chunk_bytes = math.prod(variable.encoding["chunksizes"]) * self.dtype.itemsize
+        types = [other.dtype for other in store.ds.variables.values()]
+        self.may_have_text = group != "/" or any(kind is str for kind in types)
         self.use_libdeflate = variable.encoding.get("zlib") and chunk_bytes >= _MIN_CHUNK
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> NDArray:
@@ -94,9 +97,19 @@ class _ChunkReader(xr.backends.BackendArray):
     def _read_with_netcdf(self, key: tuple[int | slice, ...]) -> NDArray:
         values = self.variable[key].values
         if self.variable.nbytes > _MAX_CACHED:
-            with self.store.lock:  # Another thread may be reading this file.
-                self.store.close(needs_lock=False)
+            self._free_cache()
         return values
+
+    def _free_cache(self) -> None:
+        # Once the library has read text, closing can crash it if the user has the file open too.
+        # Setting the cache empties it instead, but breaks a variable named like a dimension.
+        file = self.store.ds
+        with self.store.lock:  # Another thread may be reading this file.
+            if not self.may_have_text:
+                self.store.close(needs_lock=False)
+            elif self.name not in file.dimensions:
+                with suppress(RuntimeError):  # xarray has just closed the file itself.
+                    file[self.name].set_var_chunk_cache()
 
     def _inflate(self, wanted: list[range]) -> NDArray:
         # h5py and netCDF4 may share one copy of HDF5, which is not thread-safe.

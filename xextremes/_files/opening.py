@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import platform
 import zlib
-from collections.abc import Sequence
-from contextlib import ExitStack, closing, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import Path, PurePosixPath
 from typing import Any, Self
 
+import netCDF4
 import numpy as np
 import xarray as xr
+from xarray.backends import NetCDF4DataStore
 
 from xextremes import _results
 from xextremes._blocks import staging
@@ -34,45 +36,64 @@ def open_file(
 
     Without ``group``, open the root group, unless another group has the data (or ``names``).
     """
-    form = format_of(path)
-    root = _open(path, form, None, files)
+    form, store = format_of(path), None
+    if form.engine == "netcdf4":
+        # All groups share one handle. The NetCDF library can crash if one of several handles of a
+        # file has read text and is closed, and the file is then opened again.
+        with _explained(path, form):
+            store = NetCDF4DataStore.open(str(path.resolve()))
+        files.enter_context(closing(store))
+    opened = cache(partial(_open, path, form, store, files))
+    root = opened("/")
     if group == "/" or (group is None and _relevance(root, names) == _REQUESTED_DATA):
         return root
-    groups = _groups(path, form)
-    inside = _data_group(path, groups, names) if group is None else f"/{group.strip('/')}"
-    if inside == "/":
+    groups = _groups(path, form) if store is None else _netcdf_groups(store.ds)
+    if group is None:
+        group = _data_group(path, {name: opened(name) for name in groups}, names)
+    if (inside := f"/{group.strip('/')}") == "/":
         return root
     if inside not in groups:
-        raise ValueError(f"{path} has no group {group!r}; it has {list(groups) or ['/']}")
-    data = _open(path, form, inside, files)
+        raise ValueError(f"{path} has no group {group!r}; it has {groups or ['/']}")
+    data = opened(inside)
     for parent in PurePosixPath(inside).parents:  # A group inherits coordinates.
         inherited = {
             name: coord.variable
-            for name, coord in _open(path, form, str(parent), files).coords.items()
+            for name, coord in opened(str(parent)).coords.items()
             if name not in data.variables and coord.sizes.items() <= data.sizes.items()
         }
         data = data.assign_coords(inherited)
     return data.assign_attrs(root.attrs | data.attrs)
 
 
-def _open(path: Path, form: Format, group: str | None, files: ExitStack) -> xr.Dataset:
-    source = str(path.resolve())
+@contextmanager
+def _explained(path: Path, form: Format) -> Iterator[None]:
     try:
-        if form.engine == "netcdf4":
-            store = xr.backends.NetCDF4DataStore.open(source, group=group)
-            files.enter_context(closing(store))
+        yield
+    except Exception as error:  # Each backend raises different errors.
+        reason = getattr(error, "strerror", None) or error
+        raise OSError(f"{path} {form.likely_cause} ({reason})") from error
+
+
+def _open(
+    path: Path,
+    form: Format,
+    root: NetCDF4DataStore | None,
+    files: ExitStack,
+    group: str,
+) -> xr.Dataset:
+    source = str(path.resolve())
+    with _explained(path, form):
+        if root is not None:
+            store = root.get_child_store(group)
             raw = xr.open_dataset(store, engine="store", decode_cf=False, cache=False)
             load = partial(xr.decode_cf, with_chunk_readers(raw, store, source, group))
         else:
-            settings: dict[str, Any] = form.settings | ({"group": group} if group else {})
+            settings: dict[str, Any] = form.settings | ({} if group == "/" else {"group": group})
             load = partial(xr.open_dataset, source, engine=form.engine, cache=False, **settings)
         try:
             data = load(decode_timedelta=False)
         except (ValueError, OverflowError):  # Such as "months since" in the standard calendar.
             data = _with_some_times(load(decode_timedelta=False, decode_times=False))
-    except Exception as error:  # Each backend raises different errors.
-        reason = getattr(error, "strerror", None) or error
-        raise OSError(f"{path} {form.likely_cause} ({reason})") from error
     return files.enter_context(data)
 
 
@@ -101,15 +122,21 @@ def _relevance(data: xr.Dataset, names: Sequence[str] | None) -> int:
     return _STATIC_DATA if dims else _NO_DATA
 
 
-def _groups(path: Path, form: Format) -> dict[str, xr.Dataset]:
-    """Return all groups of a file. They are closed, so use only their metadata."""
+def _groups(path: Path, form: Format) -> list[str]:
     if not xr.backends.list_engines()[form.engine].supports_groups:
-        return {}
+        return []
     with about(path):
         groups = xr.open_groups(path, engine=form.engine, decode_times=False, **form.settings)
     for data in groups.values():
         data.close()
-    return groups
+    return list(groups)
+
+
+def _netcdf_groups(group: netCDF4.Dataset) -> list[str]:
+    return [
+        group.path,
+        *(name for child in group.groups.values() for name in _netcdf_groups(child)),
+    ]
 
 
 def _data_group(path: Path, groups: dict[str, xr.Dataset], names: Sequence[str] | None) -> str:
