@@ -37,7 +37,9 @@ def gaussian(n, rng):
 
 
 def heavy(n, rng):
-    return as_rain(persistent(n, np.exp(-DISTANCES / 0.6), rng) / np.sqrt(rng.gamma(2, 0.5, (n, 1))))
+    return as_rain(
+        persistent(n, np.exp(-DISTANCES / 0.6), rng) / np.sqrt(rng.gamma(2, 0.5, (n, 1)))
+    )
 
 
 def storms(n, rng):
