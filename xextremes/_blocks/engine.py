@@ -57,6 +57,14 @@ def each(
     return da.map_blocks(function, *arrays, chunks=chunks, meta=np.empty((0,) * first.ndim, dtype))
 
 
+def from_tasks(parts: Sequence[Delayed], like: Lazy) -> Lazy:
+    """Join the results of one task for each block of an array into another such array."""
+    grid, shapes = np.empty(like.numblocks, object), itertools.product(*like.chunks)
+    for index, part, shape in zip(np.ndindex(like.numblocks), parts, shapes, strict=True):
+        grid[index] = da.from_delayed(part, shape, like.dtype)
+    return da.block(grid.tolist())
+
+
 def total(parts: Iterable[Delayed]) -> Delayed:
     """Sum the parts in a tree of fixed shape, so that rounding is the same on any scheduler."""
     level = list(parts)
