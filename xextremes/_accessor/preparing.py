@@ -18,6 +18,39 @@ class PreparingMethods:
     _data: Data
 
     @takes_options(
+        tail="The tail that the data are checked for. Both tails are filled alike.",
+        groupby='Fill each group, such as "time.season", from its own observed values. A cell '
+        "stays missing in a group in which it never reports.",
+        min_coverage="Neither fill nor use cells with a smaller share of valid values.",
+    )
+    def fill_gaps(self, **options: Unpack[Keywords]) -> Data:
+        """Fill missing values from the cells that report, so that patterns do not follow the gaps.
+
+        Each gap is predicted from the cell's six most correlated neighbours that report at that
+        step, with the scatter that the cell has shown on similar steps. The result keeps each
+        cell's distribution and its joint extremes, but is not the best guess of a single value.
+        Positions are not needed. The same data always give the same result.
+
+        Returns
+        -------
+        Dataset or DataArray
+            The data with their observed values unchanged, and lazy if they were. The boolean
+            coordinate ``{name}_filled`` marks the filled values, which no estimate of a cell's own
+            tail uses. Its attribute ``comment`` says how many were filled, and how many stay
+            missing and why. Data without gaps are returned as they are.
+
+        Examples
+        --------
+        >>> rain = xextremes.tutorial.open_dataset("storms").pr[:, ::2, ::2]
+        >>> closed = rain.where((rain.lon != 1) | (rain.time.dt.year < 2006))
+        >>> closed.extremes.fill_gaps().pr_filled.comment
+        'fill_gaps filled 21,912 of the values of pr; none stay missing'
+        """
+        from xextremes._prepare.fill_gaps import fill_gaps
+
+        return fill_gaps(self._data, options)
+
+    @takes_options(
         tail="The tail whose peaks are kept. Give later methods the same tail.",
         weights="Weights of the cells in the score. All cells are returned, whatever their weight.",
         min_coverage="Leave cells with a smaller share of valid values out of the score.",
