@@ -226,25 +226,25 @@ def _place(draw: float) -> float:
 def _map_quantiles(draws: Singles, ordered: Floats, values: Floats) -> None:
     """Give each NaN the ``ordered`` value whose rank is that of its draw among the observed."""
     for j in range(len(values)):
-        below = np.zeros(_BINS + 1, np.int64)
+        counts = np.zeros(_BINS + 1, np.int64)
         for t in range(U(values.shape[1])):
             if np.isfinite(values[j, t] + draws[j, t]):
-                below[U(_place(draws[j, t])) + U(1)] += 1
-        below = below.cumsum()
+                counts[U(_place(draws[j, t])) + U(1)] += 1
+        below = counts.cumsum()
         n = below[-1]
         if n < _MIN_OBSERVED:
             continue
         gaps = np.flatnonzero(np.isnan(values[j]) & ~np.isnan(draws[j]))
-        low, high, unseen = (below == 0).sum() - 1, (below < n).sum(), np.int64(0)
-        for t in gaps:
-            place = _place(draws[j, t])
+        low, high, unseen = (below == 0).sum() - 1, (below < n).sum(), 0
+        for gap in gaps:
+            place = _place(draws[j, gap])
             unseen += max(low - place, place - high) * _BIN_WIDTH > _UNSEEN_SCORE
         within = unseen > max(_UNSEEN_SHARE * len(gaps), MIN_SHARED)
-        for t in gaps:
-            place = _place(draws[j, t])
+        for gap in gaps:
+            place = _place(draws[j, gap])
             if within and not low <= place <= high:
                 continue
             first, last = below[U(place)], below[U(place) + U(1)]
             rank = min(max(first + (last - first) * (place % 1) - 0.5, 0), n - 1)
             lower, upper = ordered[j, U(rank)], ordered[j, U(np.ceil(rank))]
-            values[j, t] = min(lower + (upper - lower) * (rank % 1), upper)
+            values[j, gap] = min(lower + (upper - lower) * (rank % 1), upper)
