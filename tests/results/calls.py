@@ -58,6 +58,7 @@ CALLS = FIRST_CALLS | {
     "comparison": lambda data: halves(data)[0].extremes.compare(
         halves(data)[1], 3, n_resamples=19, block="YS", **LATER
     ),
+    "geography": lambda data: data.extremes.geography(named(data)),
     "return_levels": lambda data: data.extremes.return_levels(["2Y", "20Y"]),
     "event_set": lambda data: data.extremes.event_set("30Y", fit=named(data)),
     "resampled_set": lambda data: data.extremes.event_set("5Y", n_resamples=10, pool=True),

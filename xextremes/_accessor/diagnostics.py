@@ -264,6 +264,62 @@ class DiagnosticsMethods:
         return reproducibility(study, listed or [study.k], n_splits, block)
 
     @takes_options()
+    def geography(
+        self,
+        k: int | xr.Dataset,
+        *,
+        method: Literal["skmeans", "kpc"] = "skmeans",
+        seed: int = 0,
+        effort: float = 1,
+        search: Literal["optimal", "stable"] = "optimal",
+        dissimilarity: Dissimilarity = "cosine",
+        **options: Unpack[Keywords],
+    ) -> xr.Dataset:
+        """Show where the patterns of raw data are more than any smooth field would give.
+
+        In a field without geography, the dependence between two cells is a function of their
+        distance. This method fits that function in each year, and maps the departures from it that
+        recur over the years. It needs the positions of the cells, and at least 6 years. Filled
+        values are left out, and ``groupby`` removes the seasonal cycle.
+
+        Parameters
+        ----------
+        k : int or Dataset
+            The number of clusters, or a fit to these data, whose options then apply.
+        method : {"skmeans", "kpc"}, default "skmeans"
+            The clustering method.
+        seed, effort, search, dissimilarity
+            As in `skmeans`.
+
+        Returns
+        -------
+        Dataset
+            For each cluster and variable:
+
+            - ``{name}``: the correlation of each cell's extremes with those of the cluster's core,
+              which is where its prototype is large.
+            - ``{name}_expected``: the correlation that distance alone gives.
+            - ``{name}_excess``: their difference. ``{name}_significant`` is True where it differs
+              from 0 at a false discovery rate of 5 %, in ``significant_share`` of the area.
+
+            ``beyond_distance`` is the share of the variation in dependence between pairs of cells
+            that distance does not explain. ``p_value`` tests whether that share is 0.
+
+        Examples
+        --------
+        >>> storms = xextremes.tutorial.open_dataset("storms")
+        >>> fit = storms.extremes.skmeans(4)
+        >>> float(storms.extremes.geography(fit).p_value) < 0.05
+        True
+        """
+        from xextremes._clustering.fit import Method
+        from xextremes._diagnostics.geography import geography
+        from xextremes._diagnostics.study import Study
+
+        clustering = Method(method, seed, effort, search, dissimilarity)
+        return geography(Study.of(self._data, k, clustering, options, "geography"))
+
+    @takes_options()
     def compare(
         self,
         other: Data,
@@ -329,6 +385,9 @@ class DiagnosticsMethods:
             - ``p_value``: for a change in either the rate or the prototype.
 
             ``p_value_overall`` is for a change in any cluster, corrected for multiple testing.
+            ``geography_similarity`` is the correlation between the two samples' departures from
+            distance alone, as in `geography`, and ``geography_similarity_expected`` is what two
+            samples of one climate would reach. Both are NaN without positions or enough years.
 
         Examples
         --------

@@ -205,12 +205,29 @@ KINDS: dict[str, Kind] = {
             "cluster_correlation": Entry(_CLUSTER, "correlation of the cluster between two halves"),
         },
     ),
+    "geography": Kind(
+        "geography(k)",
+        "sheets.geography",
+        {
+            "coincidence": Grid(_CLUSTER, "plain", "Correlation with the core"),
+            "expected": Grid(_CLUSTER, "plain", "Correlation with the core"),
+            "excess": Grid(_CLUSTER, "signed", "Excess"),
+            "significant": Grid(_CLUSTER, "mask"),
+        },
+        {
+            **_CLUSTERS,
+            "significant_share": Entry(_CLUSTER, "share of the area with a significant excess"),
+            "beyond_distance": Entry((), "share of the variation in dependence beyond distance"),
+            "p_value": Entry((), "p-value for dependence that is a function of distance"),
+        },
+    ),
     "comparison": Kind(
         "compare(other, k)",
         "diagnostics.comparison",
         {"prototype": Grid(_BY_SAMPLE, "direction", "Prototype")},
         {
             "sample": Entry(("sample",), "sample"),
+            "sample_source": Entry(("sample",), "source of the sample, from its attributes", None),
             "sample_period": Entry(("sample",), "period that the sample covers", None),
             "cluster": Entry(_CLUSTER, "cluster"),
             "n_events": Entry(_BY_SAMPLE, "number of events in the cluster"),
@@ -222,7 +239,11 @@ KINDS: dict[str, Kind] = {
             "similarity": Entry(_CLUSTER, "cosine similarity of the two samples' prototypes"),
             "similarity_p_value": Entry(_CLUSTER, "p-value for equal prototypes"),
             "p_value": Entry(_CLUSTER, "p-value for equal rates and prototypes"),
+            "p_value_given": Entry(_CLUSTER, "p-value of the given cluster, without the guard"),
+            "p_value_joint": Entry(_CLUSTER, "p-value of its match in a fit to both samples"),
             "p_value_overall": Entry((), "p-value for no change in any cluster"),
+            "geography_similarity": Entry((), "correlation of the departures from distance"),
+            "geography_similarity_expected": Entry((), "the same for two samples of one climate"),
         },
     ),
     "frequency": Kind(
