@@ -16,7 +16,6 @@ from xextremes._record.record import Record
 from xextremes._time.axes import time_dim
 from xextremes._time.blocks import trend_batches
 
-_MAX_MISSING = 0.1  # share of the values
 _SATURATED = 1.5  # the 95 % quantile of the radius, divided by its median
 _IN_SPELLS = 0.3  # the share of selected steps that are followed by another, above chance
 _LONG_GROUP = 2000  # In groups of this many steps, spells bias a rate no more than without groups.
@@ -58,7 +57,7 @@ def warn_about_quantile(options: Options) -> None:
 
 
 def warn_about_events(sums: RadiusSums, unit: float, options: Options) -> None:
-    """Warn if missing values, saturated ranks or a mistaken quantile distort the events."""
+    """Warn if unranked values, saturated ranks or a mistaken quantile distort the events."""
     if not sums.cells:
         raise ValueError("none of the fit's cells has usable values in the new data; check them")
     warn_about_quantile(options)
@@ -66,14 +65,6 @@ def warn_about_events(sums: RadiusSums, unit: float, options: Options) -> None:
         warn(
             f"{sums.unranked:,} values count as missing, because the reference has no values in "
             f"their cell and {options.groupby}; use a reference that covers them, or wider groups",
-            DataWarning,
-        )
-    missing = 1 - sums.values / (sums.cells * sums.present.sum())
-    if missing > _MAX_MISSING:
-        warn(
-            f"{missing:.0%} of the values are missing. They count as not extreme, which biases the "
-            "prototypes toward complete cells; mask sparse cells with min_coverage=0.9, or "
-            "select a common period",
             DataWarning,
         )
     if options.margins == "none" or options.reference is not None:

@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from xextremes import _results
+from xextremes._checks.gaps import check_gaps
 from xextremes._clustering import dissimilarity as measures
 from xextremes._clustering import stable
 from xextremes._clustering.search import choosing_k, fuzzy
@@ -164,8 +165,8 @@ def _cluster_stable(
     k, options = 1 if is_auto else cluster_count("k", k), parse_options(keywords)
     record, attrs = read(data, options), {**method.attrs(), "init": "none"}
     check_plan(record, k)
-    events = find_events(record)
-    angles = Angles(events.spec, options.progress, k)
+    events = find_events(record, clustered=True)
+    angles = Angles(events.spec, options.progress, k, events.missing)
     if is_auto:
         _, k, choice_attrs = choose_k(angles, method)
         attrs |= choice_attrs
@@ -262,6 +263,7 @@ def as_fit(
     """Convert the solution of a search to a fit on the grid of the input."""
     clusters = found if isinstance(found, Clusters) else Clusters(found)
     spec, solution, k = angles.spec, clusters.solution, len(clusters.solution.probability)
+    check_gaps(angles.blocks, solution.labels, angles.missing)
     others = {
         **assignments(spec, solution.labels, solution.dissimilarity, np.arange(k), weights),
         **memberships(solution.cosines, attrs),
@@ -387,6 +389,7 @@ def elbow(
     ts = increasing_values("t", ts, partial(real_number, high=1), "[0.01, 0.1]")
     angles = angles_of(data, keywords, "elbow", ks[-1] if ks else 1, method.check_size)
     solutions, k, choice_attrs = choose_k(angles, method, ks)
+    check_gaps(angles.blocks, solutions[k].labels, angles.missing)
     scores = np.array(
         [choosing_k.silhouettes(s, np.r_[0, ts], method.power) for s in solutions.values()]
     )

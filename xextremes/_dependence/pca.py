@@ -11,6 +11,7 @@ from scipy.special import stdtrit
 
 from xextremes import _results
 from xextremes._checks import events as cautions
+from xextremes._checks.gaps import missing_share, warn_about_missing
 from xextremes._common.arguments import MAX_COMPONENTS, Data, one_of, shown, whole_number
 from xextremes._common.arrays import Doubles, Flags, Integers
 from xextremes._dependence import eigen, elliptical
@@ -115,6 +116,7 @@ def of_tpdm(ranks: CellBlocks, count: int) -> Components:
     kept, cut = selector.select(radius, steps, m)
     _check_events(len(kept), count)
     cautions.warn_about_events(sums, unit, options)
+    warn_about_missing(missing_share(sums))
     cautions.warn_about_runs(selector.run_variables(radius, steps, cut), len(steps), options)
     angles = ranks.map(partial(_angles, groups, steps[kept], radius[kept]), len(kept))
     result, d = _of_events(angles, weights / unit, count, False), int(sums.cells)

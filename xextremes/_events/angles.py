@@ -50,7 +50,8 @@ def angles_of(
     options = parse_options(keywords)
     record = read(data, options)
     check_plan(record, k, check_size)
-    return Angles(find_events(record).spec, options.progress, k)
+    events = find_events(record, clustered=True)
+    return Angles(events.spec, options.progress, k, events.missing)
 
 
 def check_plan(record: Record, k: int, check_size: SizeCheck | None = None) -> None:
@@ -69,10 +70,15 @@ def needs_sketch(m: int, d: int) -> bool:
 
 
 class Angles:
-    """The angles of a spectral result, with their inner products computed once and cached."""
+    """The angles of a spectral result, with their inner products computed once and cached.
 
-    def __init__(self, spec: xr.Dataset, progress: bool = True, k: int = 1) -> None:
-        self._max_clusters = k
+    ``missing`` is the share of the data that is missing, if the user has yet to be warned of it.
+    """
+
+    def __init__(
+        self, spec: xr.Dataset, progress: bool = True, k: int = 1, missing: float | None = None
+    ) -> None:
+        self._max_clusters, self.missing = k, missing
         self.spec, names = spec, tuple(_results.names_with(spec, "angle"))
         if "event" not in spec.dims or not names or not all(spec.variables[n].size for n in names):
             raise ValueError(

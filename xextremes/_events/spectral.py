@@ -12,6 +12,7 @@ from xextremes import _results
 from xextremes._blocks import staging
 from xextremes._blocks.engine import Delayed
 from xextremes._checks.events import check_events
+from xextremes._checks.gaps import missing_share, warn_about_missing
 from xextremes._common.arrays import Doubles, Flags, Integers
 from xextremes._events import selection
 from xextremes._events.selection import Selector
@@ -27,11 +28,12 @@ _MANY_CELLS = 100
 
 @dataclass(frozen=True)
 class Events:
-    """A spectral result, the positions of its events among the steps, and the steps with data."""
+    """A spectral result, its events' steps, the steps with data, and the share of gaps."""
 
     spec: xr.Dataset
     steps: Integers
     present: Flags
+    missing: float
 
 
 def planned_events(options: Options, n: int) -> int | None:
@@ -39,11 +41,14 @@ def planned_events(options: Options, n: int) -> int | None:
     return options.n_events if options.quantile is None else selection.count(options.quantile, n)
 
 
-def find_events(record: Record, fixed: selection.Cut | None = None) -> Events:
+def find_events(
+    record: Record, fixed: selection.Cut | None = None, clustered: bool = False
+) -> Events:
     """Select the events, or apply the ``fixed`` cut of an earlier result with its scaled weights.
 
     The first pass ranks only the largest values of each cell, which gives bounds on every radius.
     The second pass computes exact ranks for the steps that these bounds cannot rule out.
+    If the events will be ``clustered``, the warning about gaps waits for the clusters.
     """
     options, coords = record.options, record.cell_coords()
     _results.check_free([*record.names, *coords, *record.event_coords(np.arange(0))])
@@ -82,6 +87,9 @@ def find_events(record: Record, fixed: selection.Cut | None = None) -> Events:
         runs,
         fixed is None,
     )
+    missing = missing_share(sums)
+    if not clustered:
+        warn_about_missing(missing)
 
     lazy = y.map(partial(_angles, kept=kept, radius=radius[kept]), len(kept))
     angles = staging.deliver("Angles", lazy.arrays, y.engine)
@@ -104,7 +112,7 @@ def find_events(record: Record, fixed: selection.Cut | None = None) -> Events:
             "tie_share": cut.tie_share,
         },
     )
-    return Events(spec, steps[kept], sums.present)
+    return Events(spec, steps[kept], sums.present, missing)
 
 
 def bounding_tasks(
