@@ -15,7 +15,7 @@ import xarray as xr
 
 import xextremes
 from benchmarks.measure import table
-from xextremes._diagnostics import given_fit
+from xextremes._diagnostics import compare
 
 QUICK = {"effort": 0.02, "n_resamples": 199}
 
@@ -64,7 +64,7 @@ def rejections(draw, count):
     for seed in range(count):
         data, other = draw(np.random.default_rng(seed))
         fit = data.extremes.skmeans(4, tail_index=2, quantile=0.9, effort=0.05)
-        with mock.patch.object(given_fit, "guarded", wraps=given_fit.guarded) as spy:
+        with mock.patch.object(compare, "guarded", wraps=compare.guarded) as spy:
             result = data.extremes.compare(other, fit, **QUICK)
         names = ("ratio_p_value", "similarity_p_value", "p_value_overall")
         tests = [*(result[name].values for name in names), *spy.call_args.args[0][:2]]

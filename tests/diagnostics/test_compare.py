@@ -134,7 +134,8 @@ def test_cells_that_one_sample_lacks_are_masked_in_both(ranks):
     data, other = winters(5, 0), winters(5, 1)
     land = data.lat < 52
     reordered = other.where(land).isel(lat=[2, 0, 1]).transpose("lon", "time", "lat")
-    found = data.extremes.compare(reordered, 2, ranks, **QUICK)
+    with pytest.warns(UserWarning, match="4 cells, such as 52N 2W, are left out"):
+        found = data.extremes.compare(reordered, 2, ranks, **QUICK)
     expected = data.where(land).extremes.compare(other.where(land), 2, ranks, **QUICK)
     xr.testing.assert_allclose(found.reset_coords(drop=True), expected)
     assert found.pr.sel(lat=52).isnull().all()

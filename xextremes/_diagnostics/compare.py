@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,6 +12,8 @@ import xarray as xr
 from xextremes import _results
 from xextremes._clustering.dissimilarity import similarities
 from xextremes._clustering.fit import Clusters, Method, find_clusters, solve_each_k
+from xextremes._clustering.relabel import best_pairs
+from xextremes._clustering.stable import cell_weights
 from xextremes._common.arguments import (
     MAX_RESAMPLES,
     Data,
@@ -22,7 +25,8 @@ from xextremes._common.arguments import (
 )
 from xextremes._common.arrays import Doubles, Flags, Integers, divide
 from xextremes._dependence.matrix import check_fits
-from xextremes._diagnostics import given_fit, permutations
+from xextremes._diagnostics import permutations
+from xextremes._diagnostics.geography import geography_similarity
 from xextremes._diagnostics.own_ranks import reranked_statistics
 from xextremes._diagnostics.samples import (
     Sample,
@@ -34,12 +38,15 @@ from xextremes._diagnostics.samples import (
 from xextremes._diagnostics.study import method_of
 from xextremes._events.angles import Angles
 from xextremes._events.geometry import Geometry, nearest
-from xextremes._record.options import OPTION_NAMES, parse_options
+from xextremes._record.options import OPTION_NAMES, SELECTORS, parse_options, recorded_options
 from xextremes._results.checks import require_clusters
 from xextremes._time.blocks import read_block
 
 _SAMPLES = ("data", "other")
 _ATTRS_OF_ONE_SAMPLE = ("n_steps", "tie_share", "time_coordinate", "months", "dim")
+_OF_THE_ANGLES = ("tail", "combine", "margins", "tail_index")  # Prototypes depend on these.
+_SOURCE_ATTRS = ("source_id", "model_id", "experiment_id", "title", "source", "long_name")
+_MAX_SOURCE_LETTERS = 40
 
 
 def compare(
@@ -59,7 +66,7 @@ def compare(
     """
     fit = require_clusters(k, "compare") if isinstance(k, xr.Dataset) else None
     if fit is not None:
-        keywords, method = given_fit.keywords_of(fit, keywords), method_of(fit, method)
+        keywords, method = _keywords_of(fit, keywords), method_of(fit, method)
     k = cluster_count("k", k if fit is None else fit.sizes["cluster"])
     default = 100 * max(k, 5) - 1  # Enough permutations to pass the correction for 2k tests.
     n_resamples = default if n_resamples is None else n_resamples
@@ -110,13 +117,14 @@ def compare(
     prototypes = joint.on_cells(angles)
     p, overall = test(joint_labels, prototypes)
     limits = np.array([permutations.ratio_interval(second, n, exposure, level) for n in counts])
+    of_each_fit = {}
     if fit is not None:  # The prototypes of the fit, without the cells that either sample lacks.
         named = np.nan_to_num(angles.cells.flatten(fit, ["cluster"])) + 0 * prototypes
         of_fit, overall_of_fit = test(labels, named)
-        p, overall = (
-            given_fit.guarded(of_fit, labels, p, joint_labels),
-            max(overall, overall_of_fit),
-        )
+        shared = np.zeros((k, k))
+        np.add.at(shared, (labels, joint_labels), 1)
+        of_each_fit = {"p_value_given": of_fit[2], "p_value_joint": p[2, best_pairs(shared)[1]]}
+        p, overall = guarded(of_fit, p, shared), max(overall, overall_of_fit)
     n_events = np.array(
         [np.bincount(labels[second[units.of_event] == s], minlength=k) for s in (0, 1)]
     )
@@ -133,8 +141,10 @@ def compare(
     on_cells, similarity = _sample_prototypes(
         angles, labels + k * second[units.of_event], k, method
     )
+    geography = geography_similarity(records, cell_weights(spec, angles.cells))
     entries = {
         "sample": np.array(_SAMPLES),
+        "sample_source": np.array(_sources(data, other)),
         "sample_period": np.array(_periods(samples)),
         "cluster": np.arange(k) if fit is None else fit["cluster"].values,
         "n_events": n_events,
@@ -146,7 +156,10 @@ def compare(
         "similarity": similarity,
         "similarity_p_value": np.where(np.isnan(similarity), np.nan, p[1]),
         "p_value": p[2],
+        **of_each_fit,
         "p_value_overall": overall,
+        "geography_similarity": geography[0],
+        "geography_similarity_expected": geography[1],
     }
     _results.check_free(spec.dims, entries)
     details = {"k": k, "ranks": ranks, "n_resamples": n_resamples, "block": block_name}
@@ -157,6 +170,15 @@ def compare(
     return _results.build(
         "comparison", on_cells, entries, _results.coordinates(spec, "event"), attrs
     )
+
+
+def _sources(*samples: Data) -> list[str]:
+    """Name the samples by the first of their short attributes that differs, if there is one."""
+    for key in _SOURCE_ATTRS:
+        first, second = names = [str(sample.attrs.get(key, "")) for sample in samples]
+        if first != second and all(0 < len(name) <= _MAX_SOURCE_LETTERS for name in names):
+            return names
+    return [""] * len(samples)
 
 
 def _periods(samples: Sequence[Sample]) -> list[str]:
@@ -248,3 +270,39 @@ def _sample_prototypes(
     lengths = np.linalg.norm(a, axis=1) * np.linalg.norm(b, axis=1)
     similarity = np.minimum(divide((a * b).sum(axis=1), lengths), 1.0)
     return cells.restore(prototypes, ("sample", "cluster"), "prototype"), similarity
+
+
+def _keywords_of(fit: xr.Dataset, keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options that select events as the fit did, unless ``keywords`` change them."""
+    recorded = recorded_options(fit.attrs)
+    given = {name: value for name, value in keywords.items() if value is not None}
+    if not given.keys() & set(SELECTORS):
+        # A count or a radius would mean rarer events in two samples together, but a share does not.
+        selected = fit["run_length"].sum() if "run_length" in fit else fit.sizes.get("event", 1)
+        share = min(1.0, float(fit.attrs.get("n_events", selected)) / fit.attrs["n_steps"])
+        given["quantile"] = float(fit.attrs.get("quantile", 1 - share))
+    merged = {**recorded, **keywords, **given}
+    usual, asked = parse_options(recorded), parse_options(merged)
+    for name in _OF_THE_ANGLES:
+        if getattr(usual, name) != getattr(asked, name):
+            raise ValueError(
+                f"the fit has {name}={recorded[name]!r}, and its prototypes suit no other; leave "
+                f"{name} out, or fit again"
+            )
+    scaled = _results.weights(fit)
+    used = {
+        n: fit.variables[n].notnull().all("cluster") for n in _results.names_with(fit, "prototype")
+    }
+    if "weights" not in given and (scaled or not all(mask.all() for mask in used.values())):
+        merged["weights"] = {n: xr.DataArray(mask * scaled.get(n, 1.0)) for n, mask in used.items()}
+    return merged
+
+
+def guarded(p: Doubles, joint_p: Doubles, shared: Doubles) -> Doubles:
+    """Raise each cluster's p-values (..., cluster) to those of its counterpart in a joint fit.
+
+    A fit to one sample follows that sample's noise, which a test of its clusters would take for a
+    change. A fit to both samples favours neither, and the larger of two p-values is valid if
+    either is. The counterpart is the joint cluster with which it has ``shared`` most events.
+    """
+    return np.maximum(p, joint_p[..., shared.argmax(axis=1)])

@@ -186,6 +186,15 @@ def _common_weights(records: Sequence[Record]) -> Mapping[str, xr.Variable]:
             f"the samples have {counts[0]} and {counts[1]} usable cells, of which {counts[2]} are "
             "in both, and a pattern needs at least 2; check their values, and min_coverage"
         )
+    cells = records[0].cells
+    lost = (cells.spread(first) != cells.spread(second)) & (cells.spread(weights) > 0)
+    if lost.any():
+        warn(
+            f"{cells.some(lost, 'are')} left out, for being missing, constant or below "
+            f"min_coverage in one sample: the data have {counts[0]:,} usable cells, and the other "
+            f"sample has {counts[1]:,}; to accept this, mask the same cells in both",
+            DataWarning,
+        )
     if counts[2] < max(counts):
         weights = {name: mask * weights.get(name, 1.0) for name, mask in both.items()}
     return weights

@@ -20,7 +20,8 @@ from xextremes._grid.align import align
 from xextremes._grid.areas import areas
 from xextremes._grid.coordinates import describes_cells, names_cells
 from xextremes._grid.lookup import cell_labels, cell_name, entry_name, nearest_cell
-from xextremes._grid.positions import Place, positions
+from xextremes._grid.positions import Place, on_plane, positions
+from xextremes._grid.sphere import cartesian
 
 A = TypeVar("A", bound=Array)
 Variables = Mapping[Hashable, xr.Variable] | Mapping[str, xr.Variable]
@@ -196,6 +197,18 @@ class Cells:
         """Return the longitudes and latitudes as (2, cell), with NaN where they are unknown."""
         known = {name: place for name, place in self._places.items() if place is not None}
         return np.array([self.spread({n: p[i] for n, p in known.items()}, np.nan) for i in (0, 1)])
+
+    def sites(self) -> tuple[Doubles, Integers]:
+        """Return each cell's point (cell, 3) in space, or NaN, and the number of its layer.
+
+        A layer is one variable at one level. Without positions on Earth, x and y are used.
+        """
+        known = {name: place for name, place in self._places.items() if place is not None}
+        places = known or {n: p for n in self.names if (p := on_plane(self.grid[n])) is not None}
+        x, y = (self.spread({n: p[i] for n, p in places.items()}, np.nan) for i in (0, 1))
+        first = {name: self.grid.variables[name].min(p[0].dims) for name, p in places.items()}
+        layers = np.unique(self.spread(first), return_inverse=True)[1]
+        return (cartesian(x, y).T if known else np.c_[x, y, 0 * x]), layers
 
     def area(self) -> Doubles | None:
         """Return each cell's area in m², or None if any cells are stations."""

@@ -140,6 +140,14 @@ def positions(data: xr.Dataset, name: Hashable, lead: Sequence[Hashable] = ()) -
     return None if np.isnan(lon).all() else (xr.Variable(xs.dims, lon), xr.Variable(xs.dims, lat))
 
 
+def on_plane(array: xr.DataArray) -> Place | None:
+    """Return x and y if they have the same units. Without units they may be only row numbers."""
+    x, y = plane_axis(array, "x"), plane_axis(array, "y")
+    if x is None or y is None or not attribute(x, "units") == attribute(y, "units") != "":
+        return None
+    return broadcast(x, y, array.dims)
+
+
 def on_cells(data: xr.Dataset, name: Hashable, lead: Sequence[Hashable]) -> xr.Dataset:
     """Return the data at the first step, with the descriptions of the cells as coordinates."""
     dims = [dim for dim in lead if dim in data.dims]

@@ -33,6 +33,7 @@ class Plot:
         lagged composite of a few series        lines against the lag, if cells have no positions
         spectral                                `timeline`
         elbow                                   `elbow`
+        geography                               the observed, expected and excess `maps`
         groups                                  a map of the cluster that dominates each cell
         dependence                              the pairs against distance; for one cell, a map
         gev                                     maps of return levels; for one cell, their curves
@@ -71,6 +72,7 @@ class Plot:
         contours: Data | None = None,
         levels: int | Sequence[float] | None = None,
         stipple: Data | bool | None = None,
+        arrows: Data | Sequence[Data] | None = None,
         ax: lazy.ManyAxes | None = None,
         projection: lazy.Projection | None = None,
         coastlines: bool = True,
@@ -87,7 +89,8 @@ class Plot:
         are drawn as meshes, cells with bounds as polygons, and stations as markers. Several
         variables, levels or lags are drawn side by side. Composites, groups and plain arrays are
         not scaled. Cells without longitude and latitude are drawn on their x and y coordinates,
-        or as a `heatmap` if they have none.
+        or as a `heatmap` if they have none. The maps of ``stability`` also show the width of the
+        intervals, and those of ``compare`` the difference between the samples.
 
         Parameters
         ----------
@@ -101,6 +104,9 @@ class Plot:
             Where to draw dots: a boolean mask on any grid, or a composite with ``test=True``,
             whose significant cells get dots. Such a composite shows its dots by default, and
             ``False`` removes them. Stations get rings instead of dots.
+        arrows : Dataset or pair of DataArrays, optional
+            The eastward and the northward component of a field such as a composite of wind, on any
+            grid. Like ``contours``, it widens the map to show the surroundings of the cells.
         ax : Axes or array of Axes, optional
             One for each panel, ordered by cluster. Cartopy axes keep their projection.
         projection : cartopy.crs.Projection, optional
@@ -142,6 +148,7 @@ class Plot:
             contours=contours,
             levels=levels,
             stipple=stipple,
+            arrows=arrows,
             ax=ax,
             projection=projection,
             coastlines=coastlines,
@@ -150,6 +157,7 @@ class Plot:
             letters=letters,
             col_wrap=col_wrap,
             figsize=figsize,
+            inches=None,
             **style,
         )
 
@@ -230,7 +238,7 @@ class Plot:
     def seasonality(
         self, *, ax: lazy.Axes | None = None, figsize: Size | None = None, **style: object
     ) -> lazy.Figure:
-        """Plot the number of events in each month of the year, as bars stacked by cluster.
+        """Plot the number of events in each month of the year, in one row for each cluster.
 
         A season that spans New Year is drawn without a break, and months without data are grey.
 

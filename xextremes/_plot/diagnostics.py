@@ -177,7 +177,7 @@ def reproducibility(
 
 
 _RATIO = ("ratio_lower", "ratio", "ratio_upper")
-_TESTS = ("ratio_p_value", "similarity_p_value")
+_TESTS = {"ratio_p_value": "Rate", "similarity_p_value": "Pattern"}
 
 
 def comparison(
@@ -187,19 +187,46 @@ def comparison(
     needs = (*_RATIO, *_TESTS, "similarity", "n_events", "p_value_overall")
     result = without_grids(data, "comparison", needs, "cluster", "sample")
     rows, colours = np.arange(result.sizes["cluster"]), canvas.cluster_colours(result)
-    with canvas.charts(ax, figsize, (canvas.PAGE_WIDTH, 1.3 + 0.28 * len(rows)), 2) as axes:
+    with canvas.charts(ax, figsize, (canvas.PAGE_WIDTH, 1.8 + 0.28 * len(rows)), 2) as axes:
         for panel, draw, test in zip(axes, (_ratios, _similarities), _TESTS, strict=False):
-            values, p = draw(panel, result, colours), result[test].values
-            _dots_in_rows(panel, values, colours, style)
-            for row in rows:
-                note = "no events" if np.isnan(p[row]) else f"p = {p[row]:.2g}"
-                at = panel.get_yaxis_transform()
-                panel.text(1.04, int(row), note, transform=at, va="center", **canvas.text_style())
+            _dots_in_rows(panel, draw(panel, result, colours), colours, style)
+            _p_values(panel, result[test].values, _TESTS[test], 4)
+        if "p_value" in result:
+            _p_values(axes[-1], result["p_value"].values, "Either", 50)
         captions = [_caption(result, int(row)) for row in rows]
         axes[0].set_yticks(rows, captions, **canvas.text_style(*captions))
         overall = f"Any change: p = {float(result['p_value_overall']):.2g}"
         axes[0].set_title(overall, **canvas.text_style())
+        if ax is None:
+            canvas.footnote(axes[0].figure.figure, _comparison_note(result))
     return axes[0].figure.figure
+
+
+def _p_values(ax: Axes, p: Doubles, heading: str, offset: float) -> None:
+    """Write a column of p-values, at an offset in points from the right edge of the axes."""
+    where: Style = {"xytext": (offset, 0), "textcoords": "offset points", **canvas.text_style()}
+    for row, value in enumerate(p):
+        note = "no events" if np.isnan(value) else f"p = {value:.2g}"
+        ax.annotate(note, (1, row), xycoords=ax.get_yaxis_transform(), va="center", **where)
+    ax.annotate(heading, (1, 1), xycoords="axes fraction", va="bottom", style="italic", **where)
+
+
+def _comparison_note(result: xr.Dataset) -> str:
+    """Give the similarity of the geography, and the origin of the overall p-value."""
+    notes = []
+    if np.isfinite(similarity := float(result.get("geography_similarity", np.nan))):
+        expected = float(result.get("geography_similarity_expected", np.nan))
+        notes.append(
+            f"Geography similarity: {similarity:.2f}; two samples of one climate would reach "
+            f"{expected:.2f}."
+        )
+    if set(fits := ("p_value_given", "p_value_joint")) <= set(result):
+        given, joint = (", ".join(f"{p:.2g}" for p in result[name].values) for name in fits)
+        notes.append(
+            f"The overall p-value combines those of the given clusters ({given}) and of a fit to "
+            f"both samples ({joint}). Each row shows the larger p-value of the two fits."
+        )
+    return " ".join(notes)
 
 
 def _ratios(ax: Axes, result: xr.Dataset, colours: Doubles) -> Doubles:

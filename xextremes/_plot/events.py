@@ -68,29 +68,32 @@ def _radii(ax: Axes, result: xr.Dataset, times: NDArray, style: Style) -> None:
 def seasonality(
     data: Data, *, ax: Axes | None = None, figsize: Size | None = None, **style: object
 ) -> Figure:
-    """Plot the number of events in each month, stacked by cluster."""
+    """Plot the number of events in each month, with a row for each cluster on one scale."""
     result = _checked(data, "seasonality")
     months = _months(_time(result))
     captions, colours, rows = _clusters(result)
     sampled = [int(month) for month in str(result.attrs.get("months", "")).split()]
     year = _month_order(sampled if 0 < len(sampled) < 12 else months)
     counts = np.array([(months[rows == row, None] == year).sum(0) for row in range(len(captions))])
-    wider = 1.8 * ((len(captions) - 1) // 12)
-    with canvas.charts(ax, figsize, (canvas.PAGE_WIDTH + wider, 2.8)) as (panel,):
-        for caption, colour, heights, top in zip(
-            captions, colours, counts, counts.cumsum(0), strict=True
-        ):
+    height = math.ceil(1.4 * max(1, counts.max()))
+    bottoms = height * np.arange(len(captions))[::-1]
+    with canvas.charts(ax, figsize, (canvas.PAGE_WIDTH, 0.6 + 0.6 * len(captions))) as (panel,):
+        for caption, colour, row, bottom in zip(captions, colours, counts, bottoms, strict=True):
             bars = canvas.styled(Patch, style, color=colour, label=caption)
-            panel.bar(range(1, 13), heights, bottom=top - heights, **bars)
+            drawn = panel.bar(range(1, 13), row, bottom=bottom, **bars)
+            numbers = [f"{count:,}" if count else "" for count in row]
+            panel.bar_label(drawn, numbers, padding=1, fontsize=canvas.FONT_SIZE - 2)
+            panel.axhline(bottom, color="0.5", linewidth=0.5)
         if sampled:
             _shade_unsampled(panel, ~np.isin(year, [*sampled, *months]))
         narrow = (ax is not None or figsize is not None) and canvas.width_inches(panel) < 4.5
         names = [_MONTHS[month - 1][: 1 if narrow else 3] for month in year]
         panel.set_xticks(range(1, 13), names, **canvas.text_style())
-        panel.set_ylim(0, 1.05 * max(1, counts.sum(axis=0).max()))
-        panel.locator_params(axis="y", integer=True)
-        canvas.name_axes(panel, "", "Number of events")
-        canvas.legend(panel, **canvas.legend_beside(len(captions)))
+        labels = [caption.replace(": ", ":\n") for caption in captions]
+        panel.set_yticks(bottoms + 0.4 * height, labels, **canvas.text_style(*captions))
+        panel.set(xlim=(0.5, 12.5), ylim=(0, height * len(captions)))
+        panel.tick_params(axis="y", length=0)
+        canvas.name_axes(panel, "Number of events in each month", "")
     return panel.figure.figure
 
 
@@ -108,8 +111,9 @@ def _shade_unsampled(ax: Axes, unsampled: NDArray[np.bool_]) -> None:
     if unsampled.any():
         spans = [(position + 0.5, 1) for position in np.flatnonzero(unsampled)]
         style: Style = {"color": canvas.NO_DATA_COLOUR, "lw": 0, "antialiased": False, "zorder": 0}
-        ax.broken_barh(spans, (0, 1), transform=ax.get_xaxis_transform(), label="No data", **style)
-        ax.set_xlim(0.5, 12.5)
+        across = ax.get_xaxis_transform()
+        grey = ax.broken_barh(spans, (0, 1), transform=across, label="No data", **style)
+        canvas.legend(ax, handles=[grey], **canvas.LEGEND_ABOVE)
 
 
 def _checked(data: Data, caller: str) -> xr.Dataset:

@@ -1,8 +1,8 @@
 """Extract what maps and heat maps show of a result: arrays on the cells, and their captions."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,15 @@ _PLAIN = Grid((), "plain")
 _ODDS = {"period": Grid((), "period"), "probability_ratio": Grid((), "ratio")}
 
 
+class Column(NamedTuple):
+    """How to show an array beside arrays of other roles. Equal ``grid``s share a colour scale."""
+
+    variable: str
+    heading: str
+    grid: Grid
+    dotted: bool = True
+
+
 @dataclass(frozen=True)
 class Content:
     """The arrays to draw, which may be lazy, and the Dataset ``source`` that they come from.
@@ -30,6 +39,7 @@ class Content:
     ``role`` is the arrays' role in a result, or empty for plain arrays, and ``grid`` describes
     that role. ``lead`` is the leading dimension, such as ``cluster``, even if a single entry of it
     was selected. ``captions`` replace the default names of the entries of some dimensions.
+    With ``columns``, the arrays have different roles, and are ready to draw.
     """
 
     source: xr.Dataset
@@ -38,6 +48,17 @@ class Content:
     lead: Hashable | None
     grid: Grid = _PLAIN
     captions: Mapping[Hashable, Sequence[str]] = field(default_factory=dict)
+    columns: Mapping[str, Column] = field(default_factory=dict)
+
+    def variable(self, name: str) -> str:
+        """Return the input variable that an array describes."""
+        return self.columns[name].variable if self.columns else name
+
+    def heading(self, name: str) -> list[str]:
+        """Return the words that tell an array from the others."""
+        several = len(set(map(self.variable, self.arrays))) > 1
+        heading = self.columns[name].heading if self.columns else ""
+        return [self.variable(name)] * several + [heading] * bool(heading)
 
     def loaded(self) -> dict[str, xr.DataArray]:
         """Load the arrays, and scale each prototype to a maximum of 1 over all variables."""
@@ -95,6 +116,10 @@ class Content:
         if _results.kind(self.source) == "attribution":
             at, against = (self.source.attrs[key] for key in ("at", "against"))
             return f"The covariate is {at:.4g} in one climate, against {against:.4g} in the other."
+        share, p = (self.source.get(name) for name in ("beyond_distance", "p_value"))
+        if share is not None and p is not None and share.size == p.size == 1:
+            amount = f"{100 * share.item():.0f} % of the variation in dependence"
+            return f"Distance leaves {amount} unexplained (p = {p.item():.2g})."
         borrowed = "The patterns are the fit's; shares and counts are of the classified events."
         return borrowed if self.is_classification else ""
 
@@ -170,6 +195,43 @@ def read(data: Data, role: str | None = None) -> Content:
     return Content(source, arrays, role or "", lead[0] if has_lead else None, grid)
 
 
+def with_columns(content: Content) -> Content:
+    """Add the maps that belong beside those of `geography`, `stability` or `compare`."""
+    source, kind = content.source, _results.kind(content.source)
+    if content.columns or not content.role or kind not in ("geography", "stability", "comparison"):
+        return content
+    main = content.loaded()
+    arrays, first = dict(main), content.grid
+    heading = "observed" * (kind == "geography")
+    columns = {name: Column(name, heading, first, kind != "geography") for name in main}
+
+    def add(heading: str, grid: Grid, maps: Mapping[str, xr.DataArray], dotted: bool) -> None:
+        for name, array in maps.items():
+            arrays[key := f"{name} {heading}"] = array.rename(main[name].name)
+            columns[key] = Column(name, heading, grid, dotted)
+
+    def of(role: str) -> dict[str, xr.DataArray]:
+        names = _results.names_with(source, role)
+        return {name: source[names[name]].compute() for name in main if name in names}
+
+    if kind == "geography":
+        add("distance alone", first, of("expected"), False)
+        add("excess", _results.KINDS[kind].grids["excess"], of("excess"), True)
+    elif kind == "stability" and of("lower").keys() == of("upper").keys():
+        cells = {name: set(array.dims) - {"cluster"} for name, array in main.items()}
+        tops = [content.arrays[name].max(cells[name]).variable for name in main]
+        top = xr.Variable.concat(tops, "variable").max("variable").compute()
+        widths = {name: (upper - of("lower")[name]) / top for name, upper in of("upper").items()}
+        label = f"Width of the {100 * source.attrs['level']:g} % interval"
+        add("uncertainty", Grid((), "plain", label), widths, False)
+    elif kind == "comparison" and source.sizes.get("sample") == 2:
+        changes = {name: a.diff("sample").squeeze("sample", drop=True) for name, a in main.items()}
+        label = "{1} minus {0}".format(*sample_names(source))
+        add("difference", Grid((), "signed", label), changes, False)
+    ready = replace(content.grid, scale="plain")
+    return replace(content, arrays=arrays, grid=ready, columns=columns)
+
+
 def caption(result: xr.Dataset, at: Mapping[Hashable, int]) -> str:
     """Return a cluster's name, with its share and number of events if the result has them."""
 
@@ -190,13 +252,13 @@ def caption(result: xr.Dataset, at: Mapping[Hashable, int]) -> str:
 
 
 def sample_names(result: xr.Dataset) -> list[str]:
-    """Name the samples of a comparison: as the user did, or by their periods, or by their order."""
+    """Name the samples of a comparison: as the user did, or by their periods or their sources."""
     labels = [short_text(label) for label in np.ravel(result["sample"])]
-    periods = [short_text(period) for period in np.ravel(result.get("sample_period", ""))]
-    ordinals = {"data": "first sample", "other": "second sample"}
-    if set(labels) <= set(ordinals) and all(periods) and len(set(periods)) == len(labels):
-        return periods
-    return [ordinals.get(label, label) for label in labels]
+    for key in ("sample_period", "sample_source") if set(labels) <= {"data", "other"} else ():
+        names = [short_text(name) for name in np.ravel(result.get(key, ""))]
+        if all(names) and len(set(names)) == len(labels):
+            return names
+    return labels
 
 
 def cluster_name(value: Any) -> str:

@@ -7,14 +7,11 @@ from typing import Any
 
 import cartopy.crs as ccrs
 import numpy as np
-import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import Collection
 from matplotlib.figure import Figure
 
 from xextremes._common.arguments import Data, whole_number
-from xextremes._common.arrays import Doubles
 from xextremes._plot import canvas, heatmap, layers, overlays, scales, stations
 from xextremes._plot.canvas import ManyAxes, Size, Style
 from xextremes._plot.geo import places, views
@@ -78,7 +75,7 @@ class Plan:
     def title(self, panel: Panel, inches: float) -> str:
         """Return the cluster's caption, and below it the variable, level or lag of this panel."""
         content = self.content
-        named = panel.names if len(content.arrays) > 1 and panel.geometry else ()
+        named = content.heading(panel.names[0]) if panel.geometry else ()
         details = [*named, *(content.entry(dim, panel.at) for dim in panel.at if dim != self.lead)]
         head = [] if self.lead is None else [content.entry(self.lead, panel.at)]
         # A long name goes on separate lines, above the number of events.
@@ -105,9 +102,8 @@ def plan_panels(content: layers.Content) -> Plan:
         for at in np.ndindex(*(sizes[dim] for dim in others)):
             side_by_side.append(Panel((name,), geometry, dict(zip(others, at, strict=True))))
     # Each variable of a composite has a separate colour scale, so they cannot share a panel.
-    strips = (
-        [(name,) for name in unlocated] if content.grid.scale == "physical" else [tuple(unlocated)]
-    )
+    apart = content.grid.scale == "physical" or content.columns
+    strips = [(name,) for name in unlocated] if apart else [tuple(unlocated)]
     return Plan(content, lead, side_by_side + [Panel(names, None, {}) for names in strips if names])
 
 
@@ -157,12 +153,13 @@ def layout(
     inches = max(min((canvas.PAGE_WIDTH - side) / columns - 0.1, 3.4 / aspect), _MIN_PANEL_WIDTH)
     head = 0.3 + 0.15 * max(plan.title(panel, inches).count("\n") for panel in plan.panels())
     head += 0.15 * any(geometry.is_points for geometry in plan.places)  # for the panels' letters
-    foot += 0.25 * bool(note)
+    foot += 0.25 * bool(note or any(geometry.is_points for geometry in plan.places))
     size = (columns * (inches + 0.1) + side, rows * (inches * aspect + head) + foot)
     return Layout(rows, columns, size, inches)
 
 
 _MARKER_KEYWORDS = ("s", "marker")
+_MOVED = "Markers that would overlap are moved apart."
 _MAP_KEYWORDS = ("coastlines", "rivers", "col_wrap", "letters")
 
 
@@ -178,7 +175,7 @@ def dominant(data: Data, **keywords: Any) -> Figure:
 
 def draw(content: layers.Content, **keywords: Any) -> Figure:
     """Draw maps, or a heat map if there would be too many panels."""
-    needs_maps = {"projection", "contours"} & set(keywords)
+    needs_maps = {"projection", "contours", "arrows"} & set(keywords)
     if content.role and not needs_maps and plan_panels(content).count > MAX_PANELS:
         return heatmap.heatmap(content, **canvas.without(keywords, _MAP_KEYWORDS))
     return maps(content, **keywords)
@@ -190,6 +187,7 @@ def maps(
     contours: Data | None = None,
     levels: int | Sequence[float] | None = None,
     stipple: Data | bool | None = None,
+    arrows: overlays.Vectors | None = None,
     ax: ManyAxes | None = None,
     projection: ccrs.Projection | None = None,
     coastlines: bool = True,
@@ -198,18 +196,25 @@ def maps(
     letters: bool | None = None,
     col_wrap: int | None = None,
     figsize: Size | None = None,
+    inches: float | None = None,
     **style: object,
 ) -> Figure:
-    """Draw the arrays as maps, or as a heat map if their cells have no positions."""
-    layers_above = overlays.read(content, contours, levels, stipple)
+    """Draw the arrays as maps, or as a heat map if their cells have no positions.
+
+    ``inches`` is the width that the panels will have, if ``ax`` fills a new figure of this package.
+    """
+    layers_above = overlays.read(content, contours, levels, stipple, arrows)
     for overlay in layers_above:
         content = overlay.broadcast_under(content)
-    plan = plan_panels(content)
+    plan, wider = plan_panels(content), plan_panels(layers.with_columns(content))
+    has_room = wider.count <= MAX_PANELS if ax is None else wider.count == len(canvas.user_axes(ax))
+    if plan.places and has_room:
+        plan, content = wider, wider.content
     on_earth = [geometry for geometry in plan.places if geometry.axes is None]
     _check_projection(projection, ax, bool(on_earth))
     if not plan.places:
-        if contours is not None:
-            raise ValueError("contours need a map, and these cells have no positions")
+        if contours is not None or arrows is not None:
+            raise ValueError("contours and arrows need a map, and these cells have no positions")
         shared: Style = {"stipple": stipple, "ax": ax, "colorbar": colorbar, "figsize": figsize}
         shared.update(style)
         return heatmap.heatmap(content, **shared)
@@ -220,7 +225,9 @@ def maps(
     arrays = content.loaded()
     colours = scales.choose(content, arrays, style)
     arrays = {name: colours[name].drawable(array) for name, array in arrays.items()}
-    frames = views.FrameCache(plan.places, projection, coastlines, rivers)
+    fields = [o for o in layers_above if not isinstance(o, overlays.Stipple)]
+    around = [geometry for field in fields for geometry in field.places.values() if geometry]
+    frames = views.FrameCache(plan.places, around, projection, coastlines, rivers)
     aspects = {
         frames.frame(geometry, frames.projections.get(geometry)).aspect for geometry in plan.places
     }
@@ -231,10 +238,12 @@ def maps(
     with canvas.figure(ax, figsize, page.size) as figure:
         if not axes:
             axes = _new_axes(figure, page, [frames.projections.get(p.geometry) for p in panels])
-            canvas.footnote(figure, note)
             if len(aspects) > 1:  # A compressed layout would shrink all panels to the lowest.
                 figure.set_layout_engine("constrained")
-        inches = page.inches if ax is None and not figsize else canvas.width_inches(axes[0])
+        is_new = ax is None or inches is not None
+        if inches is None:
+            inches = page.inches if ax is None and not figsize else canvas.width_inches(axes[0])
+        markers: dict[views.Frame, stations.Markers] = {}
         drawn: dict[scales.Scale, list[tuple[Axes, ScalarMappable]]] = {}
         for number, (panel_ax, panel) in enumerate(zip(axes, panels, strict=True)):
             geometry, (name, *_) = panel.geometry, panel.names
@@ -249,26 +258,33 @@ def maps(
             else:
                 frame = frames.frame(geometry, _projection_of(panel_ax))
                 keywords = scale.keywords() | _applicable_style(style, geometry, plan)
-                artist = _cells(panel_ax, frame, parts[name], keywords, inches)
+                values = geometry.arrange(parts[name])
+                if geometry.is_points:
+                    if frame not in markers:
+                        markers[frame] = stations.Markers.of(frame, inches, keywords.get("s"))
+                    artist = markers[frame].draw(panel_ax, values, keywords, explain=not number)
+                    markers[frame].write_names(panel_ax, parts[name])
+                else:
+                    artist = frame.mesh.draw(panel_ax, values, keywords)
                 frame.draw(
                     panel_ax, *(page.labelled(panels, number) if ax is None else (True, True))
                 )
-                for overlay in layers_above:
-                    overlay.draw(
-                        panel_ax, frame, name, overlay.part(name, content, panel.at), inches
-                    )
+                where = overlays.Target(panel_ax, frame, inches, markers.get(frame))
+                dotted = not content.columns or content.columns[name].dotted
+                for overlay in layers_above if dotted else fields:
+                    overlay.draw(where, content.variable(name), content, panel.at)
                 overlays.mark_given(panel_ax, frame, arrays[name].attrs)
-                stations.name_stations(panel_ax, frame, parts[name], inches)
             title = plan.title(panel, max(inches, 1))
             panel_ax.set_title(title, pad=4, **canvas.text_style(title))
             drawn.setdefault(scale, []).append((panel_ax, artist))
         if letters or (letters is None and ax is None and len(axes) > 1):
-            has_markers = any(geometry.is_points for geometry in plan.places)
-            canvas.letter_panels(
-                axes, True, _clear_of_titles(axes, inches) if has_markers else None
-            )
+            above = any(g.is_points for g in plan.places) and (ax is None or not is_new)
+            canvas.letter_panels(axes, True, _clear_of_titles(axes, inches) if above else None)
         for scale, pairs in drawn.items() if colorbar else ():
             scale.add_key(pairs[0][1], [panel_ax for panel_ax, _ in pairs], below=len(drawn) > 1)
+        if is_new:
+            moved = any(each.are_moved for each in markers.values())
+            canvas.footnote(figure, f"{note} {_MOVED * moved}".strip())
         overlays.label_contours(axes)
     return figure
 
@@ -326,39 +342,6 @@ def _applicable_style(style: Style, geometry: CellShapes, plan: Plan) -> Style:
     """Remove the keywords of the colour scale, and those meant for markers in other panels."""
     beside_stations = not geometry.is_points and any(other.is_points for other in plan.places)
     return canvas.without(style, scales.KEYWORDS + _MARKER_KEYWORDS * beside_stations)
-
-
-def _cells(
-    ax: Axes, frame: views.Frame, array: xr.DataArray, style: Style, inches: float
-) -> ScalarMappable:
-    """Draw the cells as a mesh, as polygons or as markers."""
-    geometry, values = frame.geometry, frame.geometry.arrange(array)
-    if geometry.is_points:
-        return _markers(
-            ax, frame.project(*geometry.centres), values, style, frame.aspect * inches**2
-        )
-    return frame.mesh.draw(ax, values, style)
-
-
-def _markers(
-    ax: Axes, points: Doubles, values: Doubles, style: Style, square_inches: float
-) -> ScalarMappable:
-    """Draw stations with the largest values on top, and masked stations as crosses."""
-    x, y = points
-    area, many = (
-        float(np.clip(1200 * square_inches / len(x), 1, 45)),
-        len(x) > canvas.MAX_VECTOR_CELLS,
-    )
-    order = np.argsort(abs(values))
-    shown, masked = order[~np.isnan(values[order])], np.isnan(values)
-    defaults = {"s": area, "edgecolors": "0.3", "linewidths": 0.3 * (area > 4), "rasterized": many}
-    style = canvas.styled(Collection, style, zorder=1 if many else 3, **defaults)
-    if np.size(style["s"]) == len(x):
-        style["s"] = np.ravel(style["s"])[shown]
-    artist = ax.scatter(x[shown], y[shown], c=values[shown], **style)
-    if masked.any():
-        ax.scatter(x[masked], y[masked], area / 2, "0.5", marker="x", lw=0.6, rasterized=many)
-    return artist
 
 
 def _strip(

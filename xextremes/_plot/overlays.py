@@ -1,7 +1,8 @@
-"""What is drawn over a map: contours, dots, and a star on the cell that χ is conditioned on."""
+"""What is drawn over a map: contours, arrows, dots, and a star on the cell that χ is given."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -14,6 +15,7 @@ from matplotlib.ticker import MaxNLocator
 from xextremes import _results
 from xextremes._common.arguments import Data, whole_number
 from xextremes._common.arrays import Doubles
+from xextremes._common.attributes import attribute
 from xextremes._common.report import UsageWarning, warn
 from xextremes._common.threads import cached_property
 from xextremes._grid.lookup import short_text
@@ -22,9 +24,22 @@ from xextremes._plot.canvas import Style
 from xextremes._plot.geo import lines, places
 from xextremes._plot.geo.places import CellShapes
 from xextremes._plot.geo.views import Frame
+from xextremes._plot.stations import Markers
 
 At = Mapping[Hashable, int]
 Levels = int | Sequence[float] | None
+Vectors = Data | Sequence[Data]
+
+_ARROW_SPACING = 0.2  # inches
+
+
+class Target(NamedTuple):
+    """A panel to draw on, with its width in inches and any markers of its stations."""
+
+    ax: Axes
+    frame: Frame
+    inches: float
+    markers: Markers | None
 
 
 @dataclass(frozen=True)
@@ -121,8 +136,9 @@ class Contours(Overlay):
         """The footnote that explains the lines."""
         return _note("Contours", [self.content.subject([name]) for name in self.arrays])
 
-    def draw(self, ax: Axes, frame: Frame, name: str, part: xr.DataArray, inches: float) -> None:
+    def draw(self, on: Target, name: str, under: layers.Content, at: At) -> None:
         """Draw the lines; negative ones are dashed."""
+        ax, frame, part = on.ax, on.frame, self.part(name, under, at)
         geometry = self.place_for(name, frame.geometry)
         if (key := (self.name_for(name), frame.geometry)) not in self._chosen:
             self._chosen[key] = self._levels(geometry, self.arrays[key[0]], frame)
@@ -152,6 +168,36 @@ class Contours(Overlay):
 
 
 @dataclass(frozen=True)
+class Arrows(Overlay):
+    """Arrows of two variables, which point east and north, on a scale that all panels share."""
+
+    @property
+    def note(self) -> str:
+        """The footnote that explains the arrows."""
+        return _note("Arrows", [" and ".join(self.content.subject([n]) for n in self.arrays)])
+
+    def draw(self, on: Target, name: str, under: layers.Content, at: At) -> None:
+        """Draw evenly spaced arrows, and a key that gives their scale."""
+        geometry = self.place_for(next(iter(self.arrays)), on.frame.geometry)
+        chosen = lines.spaced(geometry, on.frame, on.inches, _ARROW_SPACING)
+        speeds = np.hypot(*(geometry.arrange(a)[..., chosen] for a in self.arrays.values()))
+        if not (most := np.nanmax(speeds, initial=0)):
+            return
+        u, v = (geometry.arrange(self.part(part, under, at))[chosen] for part in self.arrays)
+        points, vectors = lines.projected_vectors(geometry, chosen, u, v, on.frame)
+        style: Style = {"units": "inches", "scale_units": "inches", "width": 0.009, "zorder": 3.5}
+        style |= {"edgecolor": "white", "linewidth": 0.2, "pivot": "middle", "gid": "arrows"}
+        arrows = Axes.quiver(on.ax, *points, *vectors, scale=most / (1.5 * _ARROW_SPACING), **style)
+        if any(at.values()):  # The key is in the first panel only.
+            return
+        length, units = float(f"{most:.1g}"), attribute(next(iter(self.arrays.values())), "units")
+        label, font = f"{length:g} {units}", {"size": canvas.FONT_SIZE - 1.5}
+        key = on.ax.quiverkey(arrows, 0.12, 0.05, length, label, labelpos="E", fontproperties=font)
+        key.set_zorder(6)
+        key.text.set_bbox({"facecolor": "white", "lw": 0, "pad": 1})
+
+
+@dataclass(frozen=True)
 class Stipple(Overlay):
     """Dots where a field is true, or rings around stations, whose colour a dot would hide."""
 
@@ -168,11 +214,14 @@ class Stipple(Overlay):
         tests = [a for a in self.arrays.values() if a.attrs.get(_results.ROLE) == "significant"]
         return _note(marks, [test.attrs.get("long_name", "significant") for test in tests])
 
-    def draw(self, ax: Axes, frame: Frame, name: str, part: xr.DataArray, inches: float) -> None:
+    def draw(self, on: Target, name: str, under: layers.Content, at: At) -> None:
         """Draw dots at the centres of the cells."""
+        (ax, frame, inches, markers), part = on, self.part(name, under, at)
         geometry = self.place_for(name, frame.geometry)
-        room = lines.dotted(geometry, frame, inches)
-        x, y = frame.project(*geometry.centres[:, room & (geometry.arrange(part) == 1)])
+        room, points = lines.dotted(geometry, frame, inches), frame.project(*geometry.centres)
+        if markers and np.array_equal(geometry.centres, frame.geometry.centres, equal_nan=True):
+            points = markers.points
+        x, y = points[:, room & (geometry.arrange(part) == 1)]
         if geometry.is_points:
             _rings(ax, x, y)
         else:
@@ -215,14 +264,20 @@ def _rings(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
 
 
 def read(
-    under: layers.Content, contours: Data | None, levels: Levels, stipple: Data | bool | None
-) -> list[Contours | Stipple]:
+    under: layers.Content,
+    contours: Data | None,
+    levels: Levels,
+    stipple: Data | bool | None,
+    arrows: Vectors | None,
+) -> list[Contours | Arrows | Stipple]:
     """Return the overlays that the arguments of `maps` request."""
-    overlays: list[Contours | Stipple] = []
+    overlays: list[Contours | Arrows | Stipple] = []
     if contours is not None:
         overlays.append(Contours("contours", _content("contours", contours), levels))
     elif levels is not None:
         raise ValueError("levels applies only to contours; give contours too, or remove levels")
+    if arrows is not None:
+        overlays.append(Arrows("arrows", _components(arrows)))
     if (marked := stippled(under, stipple)) is not None:
         overlays.append(marked)
     return overlays
@@ -254,6 +309,21 @@ def _content(keyword: str, argument: object) -> layers.Content:
     if not isinstance(argument, xr.Dataset | xr.DataArray):
         raise TypeError(f"{keyword} must be a result or a DataArray, not {type(argument).__name__}")
     return layers.read(argument)
+
+
+def _components(arrows: Vectors) -> layers.Content:
+    """Return the eastward and the northward component, from a pair or from one Dataset."""
+    given = arrows if isinstance(arrows, tuple | list) else [arrows]
+    parts = [_content("arrows", part) for part in given]
+    found = [(name, array) for part in parts for name, array in part.arrays.items()]
+    if len(found) != 2 or found[0][1].sizes != found[1][1].sizes:
+        raise ValueError(
+            "arrows needs two variables on the same cells, the eastward and then the northward "
+            f'one, but got {[name for name, _ in found]}; give arrows=(wind["u"], wind["v"])'
+        )
+    names = [name for name, _ in found] if found[0][0] != found[1][0] else ["east", "north"]
+    east, north = (array.rename(found[0][1].name) for _, array in found)
+    return replace(parts[0], arrays=dict(zip(names, (east, north), strict=True)))
 
 
 def label_contours(axes: list[Axes]) -> None:

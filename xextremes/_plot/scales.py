@@ -3,7 +3,7 @@
 import re
 import textwrap
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import matplotlib as mpl
 import numpy as np
@@ -22,6 +22,7 @@ from xextremes._plot.canvas import Style
 KEYWORDS = ("cmap", "norm", "vmin", "vmax")
 _SEQUENTIAL = "magma_r"  # Perceptually uniform, and pale at 0 so that coastlines are visible.
 _DIVERGING = "RdBu_r"
+_NOT_PROTOTYPES = "BuPu"
 # Red suggests heat, so amounts of water run from brown or pale (dry) to green and blue (wet).
 _WET_SEQUENTIAL, _WET_DIVERGING = "YlGnBu", "BrBG"
 _WET_NAMES = re.compile(
@@ -122,6 +123,13 @@ def choose(
     pooled: bool = False,
 ) -> dict[str, Scale]:
     """Return each variable's scale. A composite has one per variable, or per unit if ``pooled``."""
+    if content.columns:  # The user's colours and limits apply to the first scale.
+        shared: dict[str, Scale] = {}
+        for grid in dict.fromkeys(column.grid for column in content.columns.values()):
+            alike = {n: a for n, a in arrays.items() if content.columns[n].grid == grid}
+            scale = _shared(replace(content, grid=grid), alike, {} if shared else style)
+            shared |= dict.fromkeys(alike, scale)
+        return shared
     if content.grid.scale != "physical":
         return dict.fromkeys(arrays, _shared(content, arrays, style))
     sharing: dict[str, list[str]] = {}
@@ -177,7 +185,11 @@ def _shared(content: layers.Content, arrays: Mapping[str, xr.DataArray], style: 
             label, parts, style, centred=None, limits=(-float((values < 0).any()), 1)
         )
     if scale in ("direction", "fraction"):
-        return _continuous(label, parts, style, limits=(0, 1))
+        # Prototypes can have a high background, below which the colours would go unused.
+        floor = np.quantile(values, 0.02) if scale == "direction" and values.size else 0
+        return _continuous(label, parts, style, limits=(np.clip(floor * 10 // 1, 0, 8) / 10, 1))
+    if content.columns and scale == "plain":
+        return _continuous(label, parts, {"cmap": _NOT_PROTOTYPES, **style})
     return _continuous(label, parts, style, centred=True if scale == "signed" else None)
 
 

@@ -1,4 +1,4 @@
-"""Compute contour lines and the positions of dots, in the coordinates of any axes."""
+"""Compute contour lines, arrows and the positions of dots, in the coordinates of any axes."""
 
 import numpy as np
 import shapely
@@ -7,7 +7,7 @@ from scipy.interpolate import griddata
 from scipy.ndimage import map_coordinates
 from scipy.spatial import QhullError
 
-from xextremes._common.arrays import Doubles, Flags
+from xextremes._common.arrays import Doubles, Flags, divide
 from xextremes._grid.sphere import cartesian, distance_km, spherical
 from xextremes._plot.geo.places import CellShapes
 from xextremes._plot.geo.views import Frame, unbroken
@@ -84,9 +84,30 @@ def middles(levels: list[list[Doubles]], shortest: float) -> list[tuple[float, f
 
 def dotted(geometry: CellShapes, frame: Frame, inches: float) -> Flags:
     """Return which cells may get a dot: all in view, or an even sample if dots would overlap."""
+    if geometry.is_points and (chosen := in_view(geometry, frame)).sum() < 2000:
+        return chosen
+    return spaced(geometry, frame, inches, _MIN_DOT_SPACING)
+
+
+def projected_vectors(
+    geometry: CellShapes, chosen: Flags, east: Doubles, north: Doubles, frame: Frame
+) -> tuple[Doubles, Doubles]:
+    """Return the positions of some cells, and their vectors turned to the directions of the map."""
+    x, y = geometry.centres[:, chosen]
+    if geometry.axes is not None:
+        return frame.project(x, y), np.array([east, north])
+    speed = np.hypot(east, north)
+    step, y = divide(1e-4, speed, 0), y.clip(-89.99, 89.99)  # degrees
+    points = frame.project(x, y)
+    ahead = frame.project(x + step * east / np.cos(np.radians(y)), y + step * north) - points
+    return points, ahead * divide(speed, np.hypot(*ahead), 0)
+
+
+def spaced(geometry: CellShapes, frame: Frame, inches: float, spacing: float) -> Flags:
+    """Return an even sample of the cells in view, at least ``spacing`` inches apart."""
     points, chosen = frame.project(*geometry.centres), in_view(geometry, frame)
-    apart = _MIN_DOT_SPACING * np.ptp(frame.limits[0]) / inches
-    if not chosen.any() or (geometry.is_points and chosen.sum() < 2000):
+    apart = spacing * np.ptp(frame.limits[0]) / inches
+    if not chosen.any():
         return chosen
     if not geometry.is_mesh:
         first = np.unique(points[:, chosen] // apart, axis=1, return_index=True)[1]

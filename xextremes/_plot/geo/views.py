@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from xextremes._common.arrays import Doubles
 from xextremes._common.threads import cached_property
-from xextremes._grid.sphere import cartesian, unwrapped
+from xextremes._grid.sphere import cartesian, distance_km, spherical, unwrapped
 from xextremes._plot import canvas
 from xextremes._plot.canvas import Style
 from xextremes._plot.geo import coastlines, meshes
@@ -19,6 +19,8 @@ from xextremes._plot.geo.meshes import Plane
 from xextremes._plot.geo.places import CellShapes
 
 _LONLAT = ccrs.PlateCarree()
+# Contours and arrows widen a map by this many times its radius, but within these limits.
+_CONTEXT_RADII, _CONTEXT_KM = 5, (400, 1200)
 # The lines, in drawing order. A pale edge makes coastlines visible on the darkest cells.
 _LINES: list[tuple[str, Style]] = [
     ("graticule", {"color": "0.5", "linewidth": 0.3, "alpha": 0.6}),
@@ -74,12 +76,22 @@ class Region:
         return ccrs.LambertAzimuthalEqualArea(lon, lat)
 
 
-def _region(geometry: CellShapes) -> Region:
+def _region(geometry: CellShapes, around: Sequence[CellShapes]) -> Region:
+    """Return the region of some cells, widened to show the nearby parts of the fields around."""
     points = _outline(geometry)
-    lon, lat = points[:, np.isfinite(points).all(axis=0)]
+    points, is_widened = points[:, np.isfinite(points).all(axis=0)], False
+    middle = spherical(*cartesian(*points).sum(axis=1))
+    radius = distance_km(points[0], points[1], *middle).max()
+    reach = radius + np.clip(_CONTEXT_RADII * radius, *_CONTEXT_KM)
+    for field in (other.centres.reshape(2, -1) for other in around if other.axes is None):
+        km = distance_km(field[0], field[1], *middle)
+        if (km[km <= reach] > 1.05 * radius).any():
+            points, is_widened = np.hstack([points, field[:, km <= reach]]), True
+    lon, lat = points
     # If the cells circle the globe, the map is cut where their longitudes start.
     circles = 350 < np.ptp(lon) <= 360 and np.diff(np.unique(lon)).max() < 100
-    return Region(lon if circles else unwrapped(lon), lat, 0.08 if geometry.is_points else 0.0)
+    margin = 0.01 if is_widened else 0.08
+    return Region(lon if circles else unwrapped(lon), lat, margin * geometry.is_points)
 
 
 def _outline(geometry: CellShapes) -> Doubles:
@@ -233,12 +245,13 @@ class FrameCache:
     def __init__(
         self,
         places: Sequence[CellShapes],
+        around: Sequence[CellShapes],
         chosen: ccrs.Projection | None,
         with_coastlines: bool,
         rivers: coastlines.Rivers = False,
     ) -> None:
         self._regions = {
-            geometry: _region(geometry) for geometry in places if geometry.axes is None
+            geometry: _region(geometry, around) for geometry in places if geometry.axes is None
         }
         fine = not all(region.is_wide for region in self._regions.values())
         self._outlines = coastlines.outlines(fine) if self._regions and with_coastlines else {}
@@ -247,12 +260,12 @@ class FrameCache:
         self.projections: dict[CellShapes | None, ccrs.Projection] = {
             geometry: chosen or r.projection() for geometry, r in self._regions.items()
         }
-        self._views: dict[tuple[CellShapes, ccrs.Projection | None], View] = {}
+        self._views: dict[tuple[CellShapes, ccrs.Projection | None], Frame] = {}
 
     def frame(self, geometry: CellShapes, projection: ccrs.Projection | None) -> Frame:
         """Return the frame that shows some cells in a projection."""
         if geometry not in self._regions:
-            return Plane(geometry)
+            return self._views.setdefault((geometry, None), Plane(geometry))
         new = View(geometry, self._regions[geometry], projection, self._outlines)
         return self._views.setdefault((geometry, projection), new)
 

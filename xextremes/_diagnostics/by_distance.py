@@ -1,0 +1,272 @@
+"""Split the dependence between cells into a function of their distance, and what remains.
+
+The dependence of two cells is the correlation of their exceedances of the year's own 95 % quantile.
+Thresholds and curves are estimated in each year alone, so the years are independent replicates.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse, stats
+from scipy.sparse.linalg import spsolve
+from scipy.spatial.distance import cdist
+
+from xextremes._common.arrays import Doubles, Flags, Integers, divide, is_valid
+
+_SHARE = 0.05  # of a cell's steps in a year are exceedances
+_KNOTS, _GAP_KNOTS, _GAP_MEASURES = 24, 4, 4
+_FLIPS = 999
+_CELLS_AT_ONCE = 256
+MIN_YEARS = 6  # With fewer, no flipping of signs can give p < 0.05.
+
+
+def exceedances(values: NDArray, sign: float = 1.0) -> Doubles:
+    """Mark the largest values of each (cell, step) row. Ties at the threshold share their weight.
+
+    Missing values are NaN. So is a row that is constant, or too short for one exceedance.
+    """
+    valid = is_valid(values)
+    values = np.multiply(values, sign, order="C")
+    values[~valid] = np.nan
+    counts = valid.sum(axis=1, keepdims=True)
+    ordered, wanted = np.sort(values, axis=1), _SHARE * counts
+    threshold = np.take_along_axis(ordered, counts - np.ceil(wanted).astype(int).clip(1), 1)
+    above, tied = values > threshold, values == threshold
+    n_above, n_tied = (marks.sum(axis=1, keepdims=True) for marks in (above, tied))
+    marks = tied * divide(wanted - n_above, n_tied, 0) + above
+    marks[~valid | (wanted < 1) | (n_tied == counts)] = np.nan
+    return marks
+
+
+def _standardized(marks: Doubles) -> tuple[Doubles, Flags]:
+    """Return exceedances with mean 0 and variance 1, and 0 where missing, and the valid steps."""
+    valid, z = marks == marks, marks - _SHARE
+    z[~valid] = 0
+    z *= divide(valid.sum(axis=1), np.einsum("ij,ij->i", z, z), 0)[:, None] ** 0.5
+    return z, valid
+
+
+@dataclass(frozen=True)
+class Sites:
+    """The Cartesian ``points`` of some cells, and their ``layers``: the variables or levels."""
+
+    points: Doubles
+    layers: Integers
+
+    def __getitem__(self, cells: NDArray | slice) -> "Sites":
+        return Sites(self.points[cells], self.layers[cells])
+
+
+class Pairs(NamedTuple):
+    """The values of the basis functions (column) for some pairs of cells (row)."""
+
+    fine: sparse.csr_array
+    coarse: sparse.csr_array
+
+
+def _overlap(a: Flags, b: Flags, at: NDArray | slice) -> tuple[Doubles, Doubles]:
+    """Return the common steps of some pairs, given the cells' valid steps, and measure their gaps.
+
+    The measures are the shares of the year that one cell lacks and that both lack. They come twice:
+    for all gaps, and for gaps of a month or more, which may remove a season.
+    """
+
+    def shares(a: Flags, b: Flags) -> list[Doubles]:
+        both = (a.astype(np.float32) @ b.astype(np.float32).T).ravel()[at].astype(float)
+        either = np.add.outer(a.sum(axis=1), b.sum(axis=1)).ravel()[at] - both
+        return [both, (either - both) / a.shape[1], 1 - either / a.shape[1]]
+
+    twelfths = np.arange(12) * a.shape[1] // 12
+    months = (np.logical_or.reduceat(valid, twelfths, axis=1) for valid in (a, b))
+    common, *lacking = shares(a, b)
+    return common, np.array(lacking + shares(*months)[1:])
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Piecewise linear functions of distance, with a separate set for each pair of layers."""
+
+    knots: Doubles
+    n_layers: int
+
+    @classmethod
+    def of(cls, sites: Sites, n_layers: int) -> Self:
+        """Place the knots most densely at short distances, where dependence falls fastest."""
+        distances = cdist(sites.points, sites.points)[np.triu_indices(len(sites.points), 1)]
+        apart = distances[distances > 1e-9 * distances.max()]
+        count = np.clip(len(apart) // (3 * n_layers**2), 2, _KNOTS)
+        knots = np.quantile(apart, np.linspace(0, 1, count) ** 2, method="nearest")
+        # Distances that differ only by rounding, as on a regular grid, are one knot.
+        return cls(np.r_[0, knots[np.diff(knots, prepend=0) > 1e-6 * knots]], n_layers)
+
+    @property
+    def n_curves(self) -> int:
+        return self.n_layers * (self.n_layers + 1) // 2
+
+    def pairs(self, a: Sites, b: Sites, at: NDArray | slice = slice(None)) -> Pairs:
+        """Evaluate the functions for some of the flattened pairs (cell of a, cell of b)."""
+        along = np.linspace(0, 1, len(self.knots))
+        place = np.interp(cdist(a.points, b.points).ravel()[at], self.knots, along)
+        low, high = (f.outer(a.layers, b.layers).ravel()[at] for f in (np.minimum, np.maximum))
+        curve = high * (high + 1) // 2 + low
+
+        def hats(count: int) -> sparse.csr_array:
+            left = np.minimum((place * (count - 1)).astype(int), count - 2)
+            right = place * (count - 1) - left
+            columns = np.add.outer(curve * count + left, [0, 1]).ravel()
+            entries = np.c_[1 - right, right].ravel(), columns, np.arange(0, len(columns) + 1, 2)
+            return sparse.csr_array(entries, (len(place), self.n_curves * count))
+
+        return Pairs(hats(len(self.knots)), hats(_GAP_KNOTS))
+
+    def penalty(self) -> sparse.csr_array:
+        """Return a slight penalty, which settles the coefficients that few pairs determine."""
+        steps = np.diff(np.eye(len(self.knots)), axis=0)
+        bridge = 1e-6 * steps.T @ steps + 1e-12 * np.eye(len(self.knots))
+        gaps = sparse.eye_array(_GAP_MEASURES * self.n_curves * _GAP_KNOTS)
+        return sparse.block_diag([*[bridge] * self.n_curves, 0.1 * gaps], "csr")
+
+
+class Curves(NamedTuple):
+    """One year's coefficients: of dependence against distance, and of the effects of gaps.
+
+    Gaps change a correlation even in a homogeneous field, because the two cells take their
+    thresholds from different steps, or because they report only in one season.
+    """
+
+    distance: Doubles
+    gaps: Doubles
+
+    def of_gaps(self, pairs: Pairs, lacking: Doubles) -> Doubles:
+        return ((pairs.coarse @ self.gaps.T).T * lacking).sum(axis=0)
+
+
+@dataclass(frozen=True)
+class Departures:
+    """Each year's curves, and its (year, pair) ``residuals`` from them, times the common steps.
+
+    ``variation`` is the same for a flat curve.
+    """
+
+    basis: Basis
+    curves: Sequence[Curves]
+    residuals: Doubles
+    variation: Doubles
+
+    @classmethod
+    def of(cls, years: Iterator[Doubles], sites: Sites, weights: Doubles, basis: Basis) -> Self:
+        """Fit the curves to each year's exceedances by weighted least squares."""
+        at = np.flatnonzero(np.triu(np.ones((len(weights),) * 2), 1))
+        pairs, weights = basis.pairs(sites, sites, at), np.outer(weights, weights).ravel()[at]
+        weights, penalty, n = weights / weights.mean(), basis.penalty(), pairs.fine.shape[1]
+        kind = pairs.coarse.indices[::2] // _GAP_KNOTS
+        curves, residuals, variation = [], [], []
+        for z, valid in map(_standardized, years):
+            common, lacking = _overlap(valid, valid, at)
+            products, design = (z @ z.T).ravel()[at], pairs.fine
+            if lacking.any():
+                design = sparse.hstack([design, *(pairs.coarse * u[:, None] for u in lacking)])
+            m, weighted = design.shape[1], design.T * (weights / z.shape[1])
+            solution = np.zeros(penalty.shape[0])
+            solution[:m] = spsolve(
+                ((weighted * common) @ design + penalty[:m, :m]).tocsc(), weighted @ products
+            )
+            curves.append(fitted := Curves(solution[:n], solution[n:].reshape(_GAP_MEASURES, -1)))
+            products -= common * fitted.of_gaps(pairs, lacking)
+            totals = [np.bincount(kind, weights * x) for x in (products, common)]
+            flat = divide(totals[0], totals[1], 0)
+            residuals.append((products - common * (pairs.fine @ fitted.distance)) * weights**0.5)
+            variation.append((products - common * flat[kind]) * weights**0.5)
+        return cls(basis, curves, np.array(residuals), np.array(variation))
+
+    def test(self, seed: int) -> tuple[float, float]:
+        """Return the share of the lasting variation that is beyond distance, and its p-value."""
+        signs = np.random.default_rng(seed).choice([-1, 1], (1 + _FLIPS, len(self.curves)))
+        signs[0] = 1
+        beyond, total = (
+            ((signs @ _between_years(rows)) * signs).sum(axis=1)
+            for rows in (self.residuals, self.variation)
+        )
+        p, p_of_total = (np.mean(t >= t[0] - 1e-9 * abs(total).max()) for t in (beyond, total))
+        # If dependence does not vary at all, as between independent cells, nothing is left.
+        share = np.clip(divide(beyond[0], total[0], 0), 0, 1) * (p_of_total <= 0.05)
+        return float(share), float(p)
+
+    def reliability(self, n_years: int) -> float:
+        """Return the share of lasting departures in the variance of a mean over so many years."""
+        count = len(self.curves)
+        lasting = max(0.0, _between_years(self.residuals).sum() / count / (count - 1))
+        noise = (self.residuals**2).sum() / count - lasting
+        return float(divide(lasting, lasting + noise / n_years, 0))
+
+
+def _between_years(rows: Doubles) -> Doubles:
+    """Return the inner products of different years, which have no bias from the years' noise."""
+    return (rows @ rows.T) * (1 - np.eye(len(rows)))
+
+
+@dataclass(frozen=True)
+class Cores:
+    """The ``cells`` of all clusters' cores, with their ``weights`` (cell, cluster).
+
+    Each year has its ``steps``, its ``curves``, and the exceedances of these cells as ``marks``.
+    """
+
+    cells: Integers
+    sites: Sites
+    weights: Doubles
+    basis: Basis
+    steps: Sequence[Integers]
+    curves: Sequence[Curves]
+    marks: Sequence[sparse.csr_array]
+
+    def maps(self, block: NDArray, sign: float, cells: Integers, *sites: NDArray) -> list[Doubles]:
+        """Return the expected dependence, the excess and its p-value, as (3, cluster, cell).
+
+        ``cells`` is -1 where masked, and ``sites`` are the cells' points and layers.
+        """
+        out, used = np.full((3, self.weights.shape[1], len(cells)), np.nan), (cells >= 0).nonzero()
+        parts = np.array_split(used[0], 1 + len(used[0]) // _CELLS_AT_ONCE) if len(used[0]) else []
+        for at in parts:
+            where = Sites(sites[0].T[at], sites[1][at])
+            years = np.array(list(self._sums(block, sign, at, cells[at], where)))
+            out[..., at] = np.transpose(_means_and_test(*years.transpose(1, 0, 2, 3)), (0, 2, 1))
+        return [out]
+
+    def _sums(
+        self, block: NDArray, sign: float, at: Integers, cells: Integers, sites: Sites
+    ) -> Iterator[list[Doubles]]:
+        """Yield each year's sums (cell, cluster) of common steps, expected values and residuals."""
+        pairs, others = self.basis.pairs(sites, self.sites), cells[:, None] != self.cells
+
+        def over_cores(values: Doubles) -> Doubles:
+            return (values.reshape(others.shape) * others) @ self.weights
+
+        entries = sparse.kron(sparse.eye_array(len(at)), sparse.csr_array(self.weights.T), "csr")
+        basis, total = (entries * others.ravel()) @ pairs.fine, others @ self.weights
+        for steps, curves, marks in zip(self.steps, self.curves, self.marks, strict=True):
+            values = block[steps, at[0] : at[-1] + 1].T[at - at[0]]
+            z, valid = _standardized(exceedances(values, sign))
+            core, core_valid = _standardized(marks.toarray())
+            if valid.all() and core_valid.all():  # No matrix of pairs is needed.
+                n = len(steps)
+                expected = n * (basis @ curves.distance).reshape(total.shape)
+                observed = z @ (core.T @ self.weights) - n * (self.weights.sum(axis=0) - total)
+                yield [n * total, expected, observed - expected]
+                continue
+            common, lacking = _overlap(valid, core_valid, slice(None))
+            expected = over_cores(common * (pairs.fine @ curves.distance))
+            observed = over_cores((z @ core.T).ravel() - common * curves.of_gaps(pairs, lacking))
+            yield [over_cores(common), expected, observed - expected]
+
+
+def _means_and_test(sizes: Doubles, expected: Doubles, residuals: Doubles) -> list[Doubles]:
+    """Average over the years (first axis), and t-test the excess with years of unequal size."""
+    total = np.where((sizes > 0).sum(axis=0) >= MIN_YEARS, sizes.sum(axis=0), 0)
+    excess, count = divide(residuals.sum(axis=0), total), divide(total**2, (sizes**2).sum(axis=0))
+    variance = ((residuals - excess * sizes) ** 2).sum(axis=0) * divide(count, count - 1)
+    t = divide(excess, divide(np.sqrt(variance), total), 0, 1e-9)
+    return [divide(expected.sum(axis=0), total), excess, 2 * stats.t.sf(abs(t), count - 1)]
