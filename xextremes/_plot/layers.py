@@ -114,6 +114,8 @@ class Content:
     def note(self) -> str:
         """The footnote that is needed to read the figure correctly, if any."""
         if _results.kind(self.source) == "attribution":
+            if "climates" in self.source.attrs:  # Results of version 0.3 lack this.
+                return str(self.source.attrs["climates"])
             at, against = (self.source.attrs[key] for key in ("at", "against"))
             return f"The covariate is {at:.4g} in one climate, against {against:.4g} in the other."
         share, p = (self.source.get(name) for name in ("beyond_distance", "p_value"))
