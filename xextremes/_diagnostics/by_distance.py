@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse, stats
+from scipy import ndimage, sparse, stats
 from scipy.sparse.linalg import spsolve
 from scipy.spatial.distance import cdist
 
@@ -224,16 +224,16 @@ class Cores:
     marks: Sequence[sparse.csr_array]
 
     def maps(self, block: NDArray, sign: float, cells: Integers, *sites: NDArray) -> list[Doubles]:
-        """Return the expected dependence, the excess and its p-value, as (3, cluster, cell).
+        """Return the maps (5, cluster, cell) that `discoveries` describes.
 
         ``cells`` is -1 where masked, and ``sites`` are the cells' points and layers.
         """
-        out, used = np.full((3, self.weights.shape[1], len(cells)), np.nan), (cells >= 0).nonzero()
+        out, used = np.full((5, self.weights.shape[1], len(cells)), np.nan), (cells >= 0).nonzero()
         parts = np.array_split(used[0], 1 + len(used[0]) // _CELLS_AT_ONCE) if len(used[0]) else []
         for at in parts:
             where = Sites(sites[0].T[at], sites[1][at])
             years = np.array(list(self._sums(block, sign, at, cells[at], where)))
-            out[..., at] = np.transpose(_means_and_test(*years.transpose(1, 0, 2, 3)), (0, 2, 1))
+            out[..., at] = np.transpose(_over_years(*years.transpose(1, 0, 2, 3)), (0, 2, 1))
         return [out]
 
     def _sums(
@@ -263,10 +263,25 @@ class Cores:
             yield [over_cores(common), expected, observed - expected]
 
 
-def _means_and_test(sizes: Doubles, expected: Doubles, residuals: Doubles) -> list[Doubles]:
-    """Average over the years (first axis), and t-test the excess with years of unequal size."""
+def _over_years(sizes: Doubles, expected: Doubles, residuals: Doubles) -> list[Doubles]:
+    """Average over years of unequal size (first axis). See `discoveries` for the results."""
     total = np.where((sizes > 0).sum(axis=0) >= MIN_YEARS, sizes.sum(axis=0), 0)
     excess, count = divide(residuals.sum(axis=0), total), divide(total**2, (sizes**2).sum(axis=0))
-    variance = ((residuals - excess * sizes) ** 2).sum(axis=0) * divide(count, count - 1)
-    t = divide(excess, divide(np.sqrt(variance), total), 0, 1e-9)
-    return [divide(expected.sum(axis=0), total), excess, 2 * stats.t.sf(abs(t), count - 1)]
+    squares = ((residuals - excess * sizes) ** 2).sum(axis=0) * divide(count, count - 1)
+    return [divide(expected.sum(axis=0), total), excess, divide(squares, total), total, count]
+
+
+def discoveries(maps: Doubles, rate: float) -> Flags:
+    """Test one cluster's excess in each cell with Student's t, at a false discovery rate.
+
+    The rows are the expected dependence, the excess, its variance times the steps, the steps, and
+    the effective number of years. Coincidences are rare, so a cell that has had few by chance also
+    has too small a variance. The mean variance of cells with a similar expectation is its floor.
+    """
+    found, tested = np.zeros(maps.shape[1], bool), np.flatnonzero(np.isfinite(maps[1]))
+    tested = tested[np.argsort(maps[0, tested].round(9), kind="stable")]
+    _, excess, variance, steps, years = maps[:, tested]
+    floor = ndimage.uniform_filter1d(variance, 5 + len(tested) // 10)
+    t = divide(abs(excess), np.sqrt(np.maximum(variance, floor) / steps), 0, 1e-9)
+    found[tested] = stats.false_discovery_control(2 * stats.t.sf(t, years - 1)) <= rate
+    return found

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
-from scipy import sparse, stats
+from scipy import sparse
 
 from xextremes import _results
 from xextremes._clustering.stable import SAMPLED_CELLS
@@ -19,6 +19,7 @@ from xextremes._diagnostics.by_distance import (
     Cores,
     Departures,
     Sites,
+    discoveries,
     exceedances,
 )
 from xextremes._diagnostics.study import Study
@@ -54,12 +55,11 @@ def geography(study: Study) -> xr.Dataset:
         shared = cores, sample.sites[cores], core_weights, sample.basis, years, departures.curves
         numbers = np.where(sample.weights > 0, np.arange(record.n_cells), -1)
         on_cells = numbers, sample.sites.points.T, sample.sites.layers
-        expected, excess, p = ranked.sweep("Geography", Cores(*shared, marks).maps, *on_cells)[0]
+        found = ranked.sweep("Geography", Cores(*shared, marks).maps, *on_cells)[0]
         share, p_value = departures.test(study.method.seed)
 
-    significant = np.zeros(p.shape, bool)
-    for row, tested, p_of_cells in zip(significant, np.isfinite(excess), p, strict=True):
-        row[tested] = stats.false_discovery_control(p_of_cells[tested]) <= _FDR
+    expected, excess = found[:2]
+    significant = np.array([discoveries(maps, _FDR) for maps in found.swapaxes(0, 1)])
     area = cells.area()
     area = np.isfinite(excess) * (1.0 if area is None else area)
     entries = {
