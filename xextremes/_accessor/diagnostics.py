@@ -16,6 +16,110 @@ from xextremes._record.options import Keywords
 class DiagnosticsMethods:
     _data: Data
 
+    @takes_options(
+        weights="Weights of the cells. By default they are the areas if the cells have areas. "
+        "With None, all cells have the same weight."
+    )
+    def patterns(
+        self,
+        k: int | None = None,
+        *,
+        fill_gaps: bool = True,
+        seed: int = 0,
+        effort: float = 1,
+        search: Literal["optimal", "stable"] = "stable",
+        dissimilarity: Dissimilarity = "cosine",
+        **options: Unpack[Keywords],
+    ) -> xr.Dataset:
+        """Find the typical patterns of extreme events in raw data, with the advised settings.
+
+        This is `skmeans` with other defaults, which give maps that reproduce better. It warns if
+        the data need `episodes` or `detrend` first, and does not apply them.
+
+        Parameters
+        ----------
+        k : int, optional
+            The number of clusters. By default it is the k that stands out in `elbow`, or else the
+            largest k up to 8 whose clusters all correlate at 0.7 between halves of the record, in
+            `reproducibility` with 4 splits. The attribute ``k_reason`` explains the choice.
+        fill_gaps : bool, default True
+            Whether to call `fill_gaps` first. If any values are filled, the fit has the attribute
+            ``gaps="filled"``, and its diagnostics fill them too.
+        seed, effort, search, dissimilarity
+            As in `skmeans`. The default search is "stable".
+
+        Returns
+        -------
+        Dataset
+            A fit, as from `skmeans`. Its attributes record the settings.
+
+        Examples
+        --------
+        >>> storms = xextremes.tutorial.open_dataset("storms")
+        >>> fit = storms.extremes.patterns(4)
+        >>> fit.attrs["search"], fit.attrs["weights"]
+        ('stable', 'area')
+        """
+        from xextremes._clustering.fit import Method
+        from xextremes._diagnostics.patterns import patterns
+
+        clustering = Method("skmeans", seed, effort, search, dissimilarity)
+        return patterns(self._data, k, clustering, fill_gaps, options)
+
+    @takes_options(reference="The reference of the fit, if it had one.")
+    def assess(
+        self,
+        fit: xr.Dataset,
+        *,
+        n_splits: int = 20,
+        level: float = 0.95,
+        seed: int = 0,
+        dissimilarity: Dissimilarity = "cosine",
+        **options: Unpack[Keywords],
+    ) -> xr.Dataset:
+        """Describe and test each cluster of a fit to these raw data.
+
+        It runs `events`, `reproducibility`, `geography` and `frequency` with the options of the
+        fit. What the data cannot answer, for want of dates, positions or years, is left out, and
+        the findings say why. For intervals of the prototypes, call `stability` with the fit.
+
+        Parameters
+        ----------
+        fit : Dataset
+            A fit to these data, as from `patterns`. A fit to other data is refused.
+        n_splits : int, default 20
+            The number of random splits into halves.
+        level : float, default 0.95
+            The level of the confidence intervals. The findings call a p-value significant if it
+            is at most 1 minus this.
+        seed : int, default 0
+            The seed of the splits and the tests.
+        dissimilarity : function, optional
+            The fit's dissimilarity, if that is a function.
+
+        Returns
+        -------
+        Dataset
+            Its attribute ``findings`` has a few plain sentences. Its `summary` is a table with a
+            row for each cluster, and its `plot` is one page.
+
+        Examples
+        --------
+        >>> storms = xextremes.tutorial.open_dataset("storms").thin(lat=2, lon=2)
+        >>> verdict = storms.extremes.assess(storms.extremes.patterns(4), n_splits=2)
+        >>> bool((verdict.extremes.summary().correlation > 0.9).all())
+        True
+        """
+        from xextremes._clustering.fit import Method
+        from xextremes._diagnostics.assess import assess
+        from xextremes._diagnostics.patterns import HALF_EFFORT
+        from xextremes._diagnostics.study import Study
+        from xextremes._results.checks import require_clusters
+
+        clustering = Method(seed=seed, effort=HALF_EFFORT, dissimilarity=dissimilarity)
+        study = Study.of(self._data, require_clusters(fit, "assess"), clustering, options, "assess")
+        return assess(study, n_splits, level)
+
     @takes_options()
     def stability(
         self,

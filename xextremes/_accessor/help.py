@@ -9,7 +9,7 @@ import textwrap
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from xextremes._record.options import OPTION_SPECS, OPTIONS_OF, Keywords, Options
+from xextremes._record.options import ADVISED, OPTION_SPECS, OPTIONS_OF, Keywords, Options
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -46,28 +46,31 @@ def takes_options(**entries: str) -> Callable[[F], F]:
 
     def decorate(method: F) -> F:
         names = [n for n in OPTION_SPECS if n in OPTIONS_OF.get(method.__name__, OPTION_SPECS)]
+        defaults = ADVISED if method.__name__ == "patterns" else {}
         signature = inspect.signature(method)
         explicit = [p for p in signature.parameters.values() if p.kind != p.VAR_KEYWORD]
         shared = [
             inspect.Parameter(
                 name,
                 inspect.Parameter.KEYWORD_ONLY,
-                default=getattr(Options, name),
+                default=defaults.get(name, getattr(Options, name)),
                 annotation=Keywords.__annotations__[name].__forward_arg__,
             )
             for name in names
         ]
         method.__dict__["__signature__"] = signature.replace(parameters=explicit + shared)
-        section = "\n".join(_describe_option(name, entries.get(name)) for name in names)
+        section = "\n".join(
+            _describe_option(name, entries.get(name), defaults.get(name)) for name in names
+        )
         _add_section(method, "Other Parameters", section)
         return defines_terms(method)
 
     return decorate
 
 
-def _describe_option(name: str, description: str | None) -> str:
+def _describe_option(name: str, description: str | None, default_here: object) -> str:
     spec = OPTION_SPECS[name]
-    value = spec.effective_default
+    value = default_here or spec.effective_default
     default = f"default {json.dumps(value) if isinstance(value, str) else value}"
     text = textwrap.fill(description or f"{spec.summary} {spec.details}", 84)
     heading = f"{name} : {spec.type_text}, {'optional' if value is None else default}"

@@ -5,6 +5,7 @@ import math
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from itertools import islice
 from numbers import Integral, Real
 from typing import Any, TypeVar
@@ -72,7 +73,10 @@ def cluster_count(name: str, value: object, least: int = 1) -> int:
 def real_number(name: str, value: object, low: float = 0, high: float = math.inf) -> float:
     """Check that ``value`` is a finite number from ``low`` to ``high``, and return it."""
     value = plain(value)
-    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    number = math.nan
+    if isinstance(value, Real) and not isinstance(value, bool):
+        with suppress(OverflowError):  # as for 10**400
+            number = float(value)
     if not (low <= number <= high and math.isfinite(number)):
         span = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
         hint = f"; for {number:g} %, give {number / 100:g}" if high == 1 < number <= 100 else ""

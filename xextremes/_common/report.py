@@ -9,6 +9,7 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 
@@ -36,8 +37,25 @@ class UsageWarning(ExtremesWarning):
     """An argument probably does not mean what was intended, or could not be applied."""
 
 
+_issued: ContextVar[set[str] | None] = ContextVar("issued", default=None)
+
+
+@contextmanager
+def each_warning_once() -> Iterator[None]:
+    """Within the context, do not repeat a warning, however many methods read the same data."""
+    token = _issued.set(set())
+    try:
+        yield
+    finally:
+        _issued.reset(token)
+
+
 def warn(message: str, category: type[ExtremesWarning]) -> None:
     """Issue a warning that points to the line of the user's code that called the library."""
+    if (issued := _issued.get()) is not None:
+        if message in issued:
+            return
+        issued.add(message)
     # Find the outermost frame of this package: frames of contextlib or xarray may lie in between.
     frames = traceback.walk_stack(inspect.currentframe())
     in_package = [frame.f_code.co_filename.startswith(_PACKAGE) for frame, _ in frames]

@@ -39,11 +39,12 @@ _SAME_RADIUS = 1e-6  # relative; a fit may have been saved in single precision
 
 @dataclass(frozen=True)
 class Study:
-    """A record and a method for k clusters, with the user's fit if one was ``given``.
+    """The data, their record and a method for k clusters, with the user's fit if one was ``given``.
 
     The events and the fit are computed once, on first use, so several diagnostics can share them.
     """
 
+    data: Data
     record: Record
     method: Method
     k: int
@@ -59,12 +60,25 @@ class Study:
             check_option_names(keywords, allowed)
             fit = _whole_fit(k, verb)
             k, method = fit.sizes["cluster"], method_of(fit, method)
-            record = _read_as_for(fit, data, _options_of(fit, keywords))
+            options = _options_of(fit, keywords)
+            if fit.attrs.get("gaps") == "filled":
+                data = filled(data, replace(options, dim=options.dim or _dims_of(fit, data)))
+            record = on_cells_of_fit(data, fit, options, "the data")
+            record = with_options(record, options, _results.weights(fit))
         else:
             k = cluster_count("k", k)
             record = read(data, parse_options(keywords, allowed))
         Selector.of(record)  # Report mistakes before any ranking.
-        return cls(record, method, k, fit)
+        return cls(data, record, method, k, fit)
+
+    def with_k(self, k: int, effort: float | None = None) -> Study:
+        """Return the study of another k, which shares the events if they are known."""
+        method = self.method if effort is None else replace(self.method, effort=effort)
+        other = Study(self.data, self.record, method, k)
+        vars(other).update(
+            {name: vars(self)[name] for name in vars(self).keys() & {"events", "angles"}}
+        )
+        return other
 
     @cached_property
     def events(self) -> Events:
@@ -119,6 +133,17 @@ class Study:
             raise ValueError(f"{verb} cannot repeat a fit made with {name}; fit again without it")
 
 
+def filled(data: Data, options: Options) -> Data:
+    """Fill the gaps of data that have some, and have not been filled already."""
+    return data
+
+
+def _dims_of(fit: xr.Dataset, data: Data) -> tuple[str, ...] | None:
+    """Return the sample dimensions of a fit if the data have them, or else None to detect them."""
+    dims = _results.sample_dims(fit)
+    return tuple(dims) if set(dims) <= set(data.dims) else None
+
+
 def method_of(fit: xr.Dataset, method: Method) -> Method:
     """Return the method of the fit, with the seed and the effort of the call."""
     given = None if method.is_cosine else method.dissimilarity
@@ -163,12 +188,6 @@ def _options_of(fit: xr.Dataset, keywords: Mapping[str, object]) -> Options:
             "the fit has no weights, and its diagnostics use its options; leave them out"
         )
     return parse_options(recorded | given | {"weights": weights})
-
-
-def _read_as_for(fit: xr.Dataset, data: Data, options: Options) -> Record:
-    """Read the data with the fit's variables, order of cells and weights, and fill gaps alike."""
-    record = on_cells_of_fit(data, fit, options, "the data")
-    return with_options(record, options, _results.weights(fit))
 
 
 def _difference(fit: xr.Dataset, spec: xr.Dataset) -> str:

@@ -32,6 +32,7 @@ Weights = Literal["area"] | xr.DataArray | xr.Dataset | Mapping[Hashable, Any]
 
 SELECTORS = ("quantile", "n_events", "threshold")
 _DEFAULT_QUANTILE = 0.95
+ADVISED = {"quantile": 0.9, "tail_index": 2, "weights": "area"}  # the defaults of `patterns`
 
 
 class OptionSpec(NamedTuple):
@@ -364,6 +365,7 @@ class Keywords(TailKeywords, total=False):
 _BASIC, _ALL = frozenset({"dim", "tail", "min_coverage", "progress"}), frozenset(OPTION_NAMES)
 # The options of each method that does not take all of them.
 OPTIONS_OF = {
+    "assess": frozenset({"dim", "reference", "progress"}),
     "basis": _BASIC | {"groupby", "weights", "combine"},
     "compare": _ALL - {"reference"},
     "dependence": _BASIC | {"groupby", "weights", "combine", "quantile", "decluster"},

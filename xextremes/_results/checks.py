@@ -14,7 +14,11 @@ from xextremes._results.format import cell_dims, described, kind, names_with, sa
 from xextremes._results.kinds import KINDS, Kind
 
 LABELLED = ("fit", "classification", "stability")  # the kinds whose events have cluster labels
-_USAGE = {"classify": "data.extremes.classify(fit)", "composite": "fit.extremes.composite(data)"}
+_USAGE = {
+    "assess": "data.extremes.assess(fit)",
+    "classify": "data.extremes.classify(fit)",
+    "composite": "fit.extremes.composite(data)",
+}
 _CLUSTER_LABEL = "cluster_label"
 _MISMATCH = (
     "the labels do not match this result's clusters and their counts; this happens after "

@@ -101,6 +101,17 @@ _FIT = {
     "similarity": Entry(_CLUSTER, "cosine similarity to the prototype of the matched cluster"),
     "objective": Entry((), _OBJECTIVE),
 }
+_TRENDS = {
+    "time": Entry(_TIME, "start of the period", None),
+    "n_steps": Entry(_TIME, "number of steps with data in the period"),
+    "count": Entry(("cluster", "time"), "number of events in the period"),
+    "expected": Entry(("cluster", "time"), "expected number of events under the trend"),
+    "trend": Entry(_CLUSTER, "change of the log rate", None),
+    "trend_lower": Entry(_CLUSTER, "lower confidence limit of the trend", None),
+    "trend_upper": Entry(_CLUSTER, "upper confidence limit of the trend", None),
+    "p_value": Entry(_CLUSTER, "p-value for no trend"),
+    "p_value_corrected": Entry(_CLUSTER, "p-value for no trend, corrected for k tests"),
+}
 _PROTOTYPES = {"prototype": Grid(_CLUSTER, "direction", "Prototype")}
 # A cell's most extreme values. As a dimension, they would multiply the rows of `to_dataframe`.
 OBSERVED = [f"observed_{rank}" for rank in range(1, 11)]
@@ -251,20 +262,37 @@ KINDS: dict[str, Kind] = {
         "events.frequency",
         entries={
             "cluster": Entry(_CLUSTER, "cluster"),
-            "time": Entry(_TIME, "start of the period", None),
-            "n_steps": Entry(_TIME, "number of steps with data in the period"),
+            **_TRENDS,
             "covariate": Entry(_TIME, "covariate", None),
-            "count": Entry(("cluster", "time"), "number of events in the period"),
-            "expected": Entry(("cluster", "time"), "expected number of events under the trend"),
-            "trend": Entry(_CLUSTER, "change of the log rate", None),
-            "trend_lower": Entry(_CLUSTER, "lower confidence limit of the trend", None),
-            "trend_upper": Entry(_CLUSTER, "upper confidence limit of the trend", None),
-            "p_value": Entry(_CLUSTER, "p-value for no trend"),
-            "p_value_corrected": Entry(_CLUSTER, "p-value for no trend, corrected for k tests"),
             "trend_overall": Entry((), "change of the log rate of all events", None),
             "trend_overall_lower": Entry((), "lower confidence limit of the overall trend", None),
             "trend_overall_upper": Entry((), "upper confidence limit of the overall trend", None),
             "p_value_overall": Entry((), "p-value for no trend in all events"),
+        },
+    ),
+    "assessment": Kind(
+        "assess(fit)",
+        "assessment.page",
+        _PROTOTYPES
+        | {"excess": Grid(_CLUSTER, "signed", "Excess"), "significant": Grid(_CLUSTER, "mask")},
+        {
+            **_CLUSTERS,
+            "rate": Entry(_CLUSTER, "events a year", "year-1"),
+            "rate_lower": Entry(_CLUSTER, "lower confidence limit of the rate", "year-1"),
+            "rate_upper": Entry(_CLUSTER, "upper confidence limit of the rate", "year-1"),
+            "month": Entry(("month",), "month of the year"),
+            "monthly_share": Entry(("cluster", "month"), "share of the cluster's events"),
+            "main_months": Entry(_CLUSTER, "months with two thirds of the events", None),
+            "peak_cell": Entry(_CLUSTER, "cell with the largest entry of the prototype", None),
+            "variable": Entry(("variable",), "variable", None),
+            "variable_units": Entry(("variable",), "units of the variable", None),
+            "typical_peak": Entry(("variable", "cluster"), "median peak of the events", None),
+            "largest_event": Entry(_CLUSTER, "time of the event with the largest radius", None),
+            "correlation": Entry(_CLUSTER, "correlation of the cluster between two halves"),
+            "significant_share": Entry(_CLUSTER, "share of the area with a significant excess"),
+            "beyond_distance": Entry((), "share of the dependence that distance does not explain"),
+            "beyond_distance_p_value": Entry((), "p-value for dependence on distance alone"),
+            **_TRENDS,
         },
     ),
     "return_levels": Kind(
