@@ -17,7 +17,7 @@ from xextremes._common.report import each_warning_once, progress_bar
 from xextremes._describe.events import events
 from xextremes._describe.frequency import frequency
 from xextremes._describe.summary import summary
-from xextremes._diagnostics.geography import geography_of
+from xextremes._diagnostics.geography import geography
 from xextremes._diagnostics.patterns import REPRODUCIBLE, about_spells
 from xextremes._diagnostics.reproducibility import reproducibility
 from xextremes._diagnostics.study import Study
@@ -88,7 +88,7 @@ class _Verdict:
     def geography(self) -> Iterator[str]:
         """Are they more than the shape of the domain?"""
         study = self.study
-        found = geography_of(study.record, study.fit, study.method.seed)
+        found = geography(study)
         for role in ("excess", "significant"):
             names = _results.names_with(found, role).values()
             self.on_cells |= {str(name): found.variables[name] for name in names}
@@ -108,8 +108,9 @@ class _Verdict:
         )
         if (shown := areas > 0).any():
             yield (
-                f"The excess maps show where: they are significant in up to {areas[shown].max():.0%} "
-                "of the domain. Elsewhere, any smooth field could give these maps."
+                f"The excess maps show where: they are significant in up to "
+                f"{areas[shown].max():.0%} of the domain. Elsewhere, any smooth field could give "
+                "these maps."
             )
         else:
             yield "No single cell has a significant excess, so the maps do not show where."
@@ -141,7 +142,7 @@ class _Verdict:
         if (p := float(yearly["p_value_overall"])) <= 1 - self.level:
             yield (
                 f"The rate of all events has a trend (p = {p:.2g}), so the maps give more weight "
-                "to one end of the record. To find patterns that are free of it, call detrend() first."
+                "to one end of the record. If the values have a trend, call detrend() first."
             )
 
     def _names(self, chosen: NDArray) -> str:

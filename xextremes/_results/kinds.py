@@ -272,7 +272,7 @@ KINDS: dict[str, Kind] = {
     ),
     "assessment": Kind(
         "assess(fit)",
-        "assessment.page",
+        "sheets.assessment",
         _PROTOTYPES
         | {"excess": Grid(_CLUSTER, "signed", "Excess"), "significant": Grid(_CLUSTER, "mask")},
         {
