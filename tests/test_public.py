@@ -23,6 +23,9 @@ REQUIRED = {
     **dict.fromkeys(["sensitivity", "significance", "reproducibility", "basis"], (2,)),
     **dict.fromkeys(["return_levels", "event_set"], (1000,)),
     "compare": (None, 2),
+    "fill_gaps": (),
+    "geography": (2,),
+    "patterns": (2,),
 }
 
 

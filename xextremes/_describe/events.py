@@ -37,6 +37,7 @@ def events(
     return_period: float | Duration | None,
     reference: Data | None,
     progress: bool,
+    rarity: bool = True,
 ) -> pd.DataFrame:
     """Return a table with the time, strength, location and extent of each run."""
     result = _checked(fit)
@@ -44,13 +45,15 @@ def events(
     kept = {key: recorded[key] for key in ("tail", "combine", "groupby")}
     options = parse_options({**kept, "reference": reference, "progress": progress})
     located = find_record(result, data, "events")
-    climate, runs = _Climate.of(located, options), _runs(result, located)
-    period = climate.period_in_steps(return_period)
-
+    runs = _runs(result, located)
     columns = _times(located, runs)
     if "label" in result:
         columns["cluster"] = result["label"].values[runs.peaks]
     columns["radius"] = result["radius"].values[runs.peaks]
+    if not rarity:  # The other columns need no ranks.
+        return pd.DataFrame(columns | _peaks(located, runs, options))
+    climate = _Climate.of(located, options)
+    period = climate.period_in_steps(return_period)
     columns["return_period"] = _return_periods(result, located, climate, runs)
     columns |= _peaks(located, runs, options)
     columns |= _rare_cells(located, climate, runs, period)

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xextremes import _results
+from xextremes._checks.gaps import check_gaps
 from xextremes._clustering import dissimilarity as measures
 from xextremes._clustering.classify import on_cells_of_fit
 from xextremes._clustering.fit import Method, as_fit, find_clusters
@@ -19,6 +20,7 @@ from xextremes._common.threads import cached_property
 from xextremes._events.angles import Angles, check_plan
 from xextremes._events.selection import Selector
 from xextremes._events.spectral import Events, find_events
+from xextremes._prepare.fill_gaps import fill_gaps
 from xextremes._read import read, with_options
 from xextremes._record.options import (
     OPTION_NAMES,
@@ -29,7 +31,7 @@ from xextremes._record.options import (
     parse_options,
     recorded_options,
 )
-from xextremes._record.record import Record
+from xextremes._record.record import FILLED, Record
 from xextremes._results.checks import require_clusters
 from xextremes._time.dates import as_dates
 from xextremes._time.matching import hour_numbers
@@ -49,6 +51,7 @@ class Study:
     method: Method
     k: int
     given: xr.Dataset | None = None
+    needs_fit: bool = True  # Then the warning about gaps waits for the clusters.
 
     @classmethod
     def of(
@@ -69,7 +72,7 @@ class Study:
             k = cluster_count("k", k)
             record = read(data, parse_options(keywords, allowed))
         Selector.of(record)  # Report mistakes before any ranking.
-        return cls(data, record, method, k, fit)
+        return cls(data, record, method, k, fit, verb in ("stability", "geography", "assess"))
 
     def with_k(self, k: int, effort: float | None = None) -> Study:
         """Return the study of another k, which shares the events if they are known."""
@@ -84,7 +87,7 @@ class Study:
     def events(self) -> Events:
         """The events of the record. With a given fit, they are checked to be those of the fit."""
         check_plan(self.record, self.k, self.method.check_size)
-        events = find_events(self.record)
+        events = find_events(self.record, clustered=self.needs_fit)
         if self.given is not None and (difference := _difference(self.given, events.spec)):
             raise ValueError(
                 f"the fit was made from other data: {difference}; pass the data that gave the fit, "
@@ -94,13 +97,16 @@ class Study:
 
     @cached_property
     def angles(self) -> Angles:
-        return Angles(self.events.spec, self.record.options.progress, self.k)
+        missing = self.events.missing if self.needs_fit else None
+        return Angles(self.events.spec, self.record.options.progress, self.k, missing)
 
     @cached_property
     def fit(self) -> xr.Dataset:
         """The given fit, once it is known to be of these data, or else a new one."""
         steps = self.events.steps
         if self.given is not None:
+            if self.needs_fit:
+                check_gaps(self.angles.blocks, _positions(self.given), self.angles.missing)
             return self.given
         clusters = find_clusters(self.record, self.angles, steps, self.k, self.method)
         return as_fit(self.angles, clusters, {**self.method.attrs(), "init": "none"})
@@ -118,7 +124,7 @@ class Study:
     @cached_property
     def labels(self) -> Integers:
         """The position of each event's cluster in the fit."""
-        return (self.fit["label"].values == self.fit["cluster"].values[:, None]).argmax(axis=0)
+        return _positions(self.fit)
 
     def require_plain_fit(self, verb: str) -> None:
         """Refuse a given fit whose search cannot be repeated on other events."""
@@ -135,7 +141,14 @@ class Study:
 
 def filled(data: Data, options: Options) -> Data:
     """Fill the gaps of data that have some, and have not been filled already."""
-    return data
+    names = data.data_vars if isinstance(data, xr.Dataset) else [data.name or "data"]
+    if any(FILLED.format(name) in data.coords for name in names):
+        return data
+    return fill_gaps(data, {name: getattr(options, name) for name in OPTIONS_OF["fill_gaps"]})
+
+
+def _positions(fit: xr.Dataset) -> Integers:
+    return (fit["label"].values == fit["cluster"].values[:, None]).argmax(axis=0)
 
 
 def _dims_of(fit: xr.Dataset, data: Data) -> tuple[str, ...] | None:
