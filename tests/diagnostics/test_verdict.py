@@ -191,11 +191,10 @@ def test_assess_says_what_it_leaves_out():
 def test_each_warning_comes_once():
     data = network(7)
     data[5, 3] = 9999
-    for call in (lambda: data.extremes.patterns(2), lambda: data.extremes.assess(fit, n_splits=1)):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            fit = call()
-        assert ["9999" in str(warning.message) for warning in caught] == [True]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        data.extremes.assess(data.extremes.patterns(2), n_splits=1)
+    assert ["9999" in str(warning.message) for warning in caught] == [True, True]  # One for each.
 
 
 @pytest.mark.slow
