@@ -38,7 +38,7 @@ def network(years=12, d=20, seed=0):
     root = np.linalg.cholesky(np.exp(-np.linalg.norm(place - place[:, None], axis=-1) / 4))
     values = np.maximum(rng.normal(size=(365 * years, d)) @ root.T, 0).round(2)
     coords = {"time": pd.date_range("2001-01-01", periods=len(values))}
-    coords |= {"lon": ("station", place[:, 0]), "lat": ("station", 45 + place[:, 1])}
+    coords |= {"lon": ("station", place[:, 0]), "lat": ("station", place[:, 1] - 2.5)}
     return xr.DataArray(values, coords, ("time", "station"), "pr", {"units": "mm"})
 
 
@@ -190,7 +190,7 @@ def test_assess_says_what_it_leaves_out():
 
 def test_each_warning_comes_once():
     data = network(7)
-    data[5, 3] = 9999
+    data[5::90, 3] = 9999
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         data.extremes.assess(data.extremes.patterns(2), n_splits=1)

@@ -39,9 +39,10 @@ class DiagnosticsMethods:
         Parameters
         ----------
         k : int, optional
-            The number of clusters. By default it is the k that stands out in `elbow`, or else the
-            largest k up to 8 whose clusters all correlate at 0.7 between halves of the record, in
-            `reproducibility` with 4 splits. The attribute ``k_reason`` explains the choice.
+            The number of clusters. By default it is the k that stands out in `elbow`, with these
+            settings or with the paper's. If none does, it is the largest k up to 8 whose clusters
+            all correlate at 0.7 between halves of the record, in `reproducibility` with 4 splits.
+            The attribute ``k_reason`` explains the choice.
         fill_gaps : bool, default True
             Whether to call `fill_gaps` first. If any values are filled, the fit has the attribute
             ``gaps="filled"``, and its diagnostics fill them too.

@@ -7,10 +7,12 @@ import sys
 import threading
 import traceback
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
+from itertools import count
 from pathlib import Path
 
 DELAY = 2.0  # seconds of work before a progress bar appears
@@ -37,25 +39,34 @@ class UsageWarning(ExtremesWarning):
     """An argument probably does not mean what was intended, or could not be applied."""
 
 
-_issued: ContextVar[set[str] | None] = ContextVar("issued", default=None)
+# Unlike the filters of `warnings`, this applies to one thread only.
+_is_wanted: ContextVar[Callable[[str], bool]] = ContextVar("is_wanted", default=lambda text: True)
 
 
 @contextmanager
-def each_warning_once() -> Iterator[None]:
-    """Within the context, do not repeat a warning, however many methods read the same data."""
-    token = _issued.set(set())
+def _only(is_wanted: Callable[[str], bool]) -> Iterator[None]:
+    token = _is_wanted.set(is_wanted)
     try:
         yield
     finally:
-        _issued.reset(token)
+        _is_wanted.reset(token)
+
+
+def each_warning_once() -> AbstractContextManager[None]:
+    """Within the context, do not repeat a warning, however many methods read the same data."""
+    counts: defaultdict[str, Iterator[int]] = defaultdict(count)
+    return _only(lambda text: next(counts[text]) == 0)
+
+
+def without_warnings() -> AbstractContextManager[None]:
+    """Within the context, issue none of our warnings."""
+    return _only(lambda text: False)
 
 
 def warn(message: str, category: type[ExtremesWarning]) -> None:
     """Issue a warning that points to the line of the user's code that called the library."""
-    if (issued := _issued.get()) is not None:
-        if message in issued:
-            return
-        issued.add(message)
+    if not _is_wanted.get()(message):
+        return
     # Find the outermost frame of this package: frames of contextlib or xarray may lie in between.
     frames = traceback.walk_stack(inspect.currentframe())
     in_package = [frame.f_code.co_filename.startswith(_PACKAGE) for frame, _ in frames]

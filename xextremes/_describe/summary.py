@@ -51,6 +51,10 @@ def _cutoff(entries: Doubles, weights: Doubles, share: float) -> float:
 
 def summary(data: Data) -> pd.DataFrame:
     """Return a table with one row for each cluster."""
+    if (kind := _results.kind(data)) in ("geography", "comparison"):
+        return _diagnostic_table(_results.require(data, "summary", kind), kind)
+    if kind == "assessment":
+        return _verdict_table(_results.require(data, "summary", kind))
     fit = require_clusters(data, "summary", "label", "dissimilarity", "radius")
     cluster_events, weights, sizes = membership(fit)
     dissimilarity, radius = fit["dissimilarity"].values, fit["radius"].values
@@ -69,6 +73,40 @@ def summary(data: Data) -> pd.DataFrame:
         ],
     }
     return pd.DataFrame(columns, pd.Index(fit["cluster"].values, name="cluster"))
+
+
+def _diagnostic_table(result: xr.Dataset, kind: str) -> pd.DataFrame:
+    """Tabulate a result's numbers. Those that describe all clusters are repeated in each row."""
+    columns: dict[str, object] = {}
+    for name, entry in _results.KINDS[kind].entries.items():
+        if name in result.data_vars and entry.dims == ("sample", "cluster"):
+            for sample in np.ravel(result["sample"]):
+                part = result[name].sel(sample=sample) if "sample" in result.dims else result[name]
+                columns[f"{name}_{sample}"] = part.values
+        elif name in result.data_vars and entry.dims != ("sample",):
+            columns[name] = result[name].values[()]
+    if excess := list(_results.names_with(result, "excess").values()):
+        cells = cells_of(result, list(map(str, excess)))
+        maps = np.nan_to_num(cells.flatten(result, ["cluster"]))
+        columns["largest_excess"] = maps.max(axis=1)
+        columns["largest_excess_at"] = [cells.name(cell) for cell in maps.argmax(axis=1)]
+    return pd.DataFrame(columns, pd.Index(np.ravel(result["cluster"]), name="cluster"))
+
+
+def _verdict_table(result: xr.Dataset) -> pd.DataFrame:
+    """Tabulate an assessment. A variable's typical peak is in the column ``{name}_peak``."""
+    columns: dict[str, object] = {}
+    for name, entry in _results.KINDS["assessment"].entries.items():
+        if name in result.data_vars and entry.dims == ("cluster",):
+            columns[name] = result[name].values[()]
+        elif name == "typical_peak" and name in result:
+            peaks = (
+                result[name] if "variable" in result.dims else result[name].expand_dims("variable")
+            )
+            columns |= {f"{peak['variable'].item()}_peak": peak.values[()] for peak in peaks}
+    table = pd.DataFrame(columns, pd.Index(np.ravel(result["cluster"]), name="cluster"))
+    table.attrs["findings"] = result.attrs.get("findings", "")
+    return table
 
 
 def _event_names(fit: xr.Dataset) -> list[object]:

@@ -11,9 +11,11 @@ from xextremes._checks import assumptions
 from xextremes._checks.events import MIN_SELECTED_STEPS
 from xextremes._clustering.fit import Method, choose_k
 from xextremes._common.arguments import Data, cluster_count
-from xextremes._common.report import AssumptionWarning, each_warning_once, warn
+from xextremes._common.report import AssumptionWarning, each_warning_once, warn, without_warnings
 from xextremes._diagnostics.reproducibility import reproducibility
 from xextremes._diagnostics.study import Study, filled
+from xextremes._events.angles import Angles
+from xextremes._events.spectral import find_events
 from xextremes._read import read, with_options
 from xextremes._record.options import ADVISED, SELECTORS, parse_options, true_or_false
 
@@ -40,9 +42,8 @@ def patterns(
         if "weights" not in keywords:
             with suppress(ValueError):  # Stations have no area.
                 record = with_options(record, replace(options, weights="area"))
-        study, attrs = Study(data, record, method, count), {}
-        if chooses:
-            count, attrs = _chosen_k(study)
+        study = Study(data, record, method, count)
+        count, attrs = _chosen_k(study) if chooses else (count, {})
         study = study.with_k(count)
         fit = study.fit.assign_attrs(attrs)
     if advice := about_spells(study):
@@ -52,9 +53,19 @@ def patterns(
 
 def _chosen_k(study: Study) -> tuple[int, dict[str, object]]:
     """Take a k that stands out, or else the largest k whose clusters two halves agree on."""
-    _, k, attrs = choose_k(study.angles, replace(study.method, search="optimal"))
+    _, k, attrs = choose_k(study.angles, optimal := replace(study.method, search="optimal"))
     if attrs["k_stands_out"]:
         return k, attrs
+    if study.record.options.tail_index > 1 and study.record.options.quantile is not None:
+        # The advised settings blend distinct kinds of events, which the paper's keep apart.
+        quantile = max(0.95, study.record.options.quantile)
+        rarer = study.record.but(tail_index=1, quantile=quantile)
+        with without_warnings():  # The data have been checked already.
+            spec = find_events(rarer).spec
+        _, distinct, why = choose_k(Angles(spec, rarer.options.progress), optimal)
+        if why["k_stands_out"]:
+            reason = f"with tail_index=1 and quantile={quantile:g}, {why['k_reason']}"
+            return distinct, why | {"k_reason": reason}
     largest = min(_LARGEST_K, study.angles.n_events // _EVENTS_PER_CLUSTER)
     if (largest := min(largest, study.events.spec.attrs["n_cells"])) < 2:
         return k, attrs
