@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks import gev, preparing, ranking, resampling
+from benchmarks import gev, preparing, ranking, resampling, verdict
 
 
 @pytest.mark.slow
@@ -13,6 +13,7 @@ from benchmarks import gev, preparing, ranking, resampling
         (preparing, "| detrend |"),
         (ranking, "| tail_index=2 |"),
         (resampling, "| compare, own ranks |"),
+        (verdict, "| `assess(fit)` |"),
     ],
 )
 def test_the_table_is_printed(script, row, capsys):

@@ -94,7 +94,8 @@ def test_stability_holds_the_stable_fit(rerank):
     fit = data.extremes.skmeans(3, **STABLE)
     boot = data.extremes.stability(3, n_resamples=8, rerank=rerank, **STABLE)
     xr.testing.assert_equal(boot.x, fit.x)
-    assert 0 < (boot.x_upper - boot.x_lower).mean() < 0.5 * fit.x.mean()
+    # The intervals include those of the optimal search, which a longer record may choose.
+    assert 0 < (boot.x_upper - boot.x_lower).mean() < 0.75 * fit.x.mean()
     assert boot.jaccard.min() > 0.6
 
 

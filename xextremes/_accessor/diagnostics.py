@@ -144,6 +144,10 @@ class DiagnosticsMethods:
         the fit by the cosine between their prototypes. The options, k, the masked cells and any
         ``reference`` are the same in all resamples.
 
+        With the stable search, a longer record may give either of its two fits. Both are therefore
+        resampled, and the intervals hold those of both. The interval of a cell with filled values
+        is divided by the root of its share of observed values.
+
         Parameters
         ----------
         k : int or Dataset

@@ -114,7 +114,11 @@ class Engine:
 
     def call(self, label: str, functions: Sequence[Callable[[], T]]) -> list[T]:
         """Call functions on this process's threads, and return their results in order."""
-        with thread_pool(self.threads) as pool, progress_bar(label, self.progress) as report:
+        with (
+            single_blas(),
+            thread_pool(self.threads) as pool,
+            progress_bar(label, self.progress) as report,
+        ):
             results = []
             for future in [pool.submit(function) for function in functions]:
                 results.append(future.result())

@@ -114,15 +114,19 @@ def warn_about_runs(runs: Mapping[str, Integers], n_steps: int, options: Options
         )
 
 
-def _warn_about_trend(record: Record, events: Integers, present: Flags) -> None:
-    """Warn if the events crowd at one end of the record. With a reference, that is intended."""
+def trend_of(record: Record, events: Integers, present: Flags) -> assumptions.RateTrend | None:
+    """Test the events for a trend, if they have times. With a reference, a trend is intended."""
     clock = record.readable_clock if record.reference is None else None
     if clock is None or clock.seconds is None:
-        return
-    blocks = trend_batches(clock)
-    steps = np.bincount(blocks, present)
-    trend = assumptions.trend(np.bincount(blocks[events], minlength=len(steps)), steps)
-    if trend.matters:
+        return None
+    batches = trend_batches(clock)
+    steps = np.bincount(batches, present)
+    return assumptions.trend(np.bincount(batches[events], minlength=len(steps)), steps)
+
+
+def _warn_about_trend(record: Record, events: Integers, present: Flags) -> None:
+    """Warn if the events crowd at one end of the record."""
+    if (trend := trend_of(record, events, present)) and trend.matters:
         share, end = max((float(trend.first), "first"), (float(trend.last), "last"))
         warn(
             f"{share:.0%} of the events lie in the {end} third of the record, so the patterns "

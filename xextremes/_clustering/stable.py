@@ -151,11 +151,16 @@ def _on_all_cells(
     steps: RankedSteps, rows: Integers, coefficients: Doubles, m: int
 ) -> tuple[Doubles, Doubles]:
     """Return unit combinations of the rows' Y, and their inner products with the first m rows."""
-    order = np.argsort(rows)
-    y = steps.at(rows[order])
+    order, used = np.argsort(rows), steps.weights > 0
     combine = partial(_combine, coefficients[:, order], np.argsort(order)[:m])
-    y = replace(y, signs=[1.0] * len(y.arrays))
-    prototypes, products = y.sweep("Prototypes", combine, steps.weights)
+    if steps.sample.shape[1] == used.sum():  # The sample has every cell, so no pass is needed.
+        weighted, products = combine(steps.sample[rows[order]], 1.0, np.ones(used.sum()))
+        prototypes = np.zeros((len(weighted), len(used)))
+        prototypes[:, used] = weighted / np.sqrt(steps.weights[used])
+    else:
+        y = steps.at(rows[order])
+        y = replace(y, signs=[1.0] * len(y.arrays))
+        prototypes, products = y.sweep("Prototypes", combine, steps.weights)
     lengths = np.sqrt(np.maximum(prototypes**2 @ steps.weights, 1e-300))[:, None]
     return np.where(steps.weights > 0, prototypes / lengths, np.nan), products / lengths
 
@@ -165,8 +170,8 @@ def _combine(
 ) -> tuple[Doubles, Doubles]:
     # A raised contrast can make an entry negative, which no angle is. Masked cells are NaN.
     prototypes = np.fmax(coefficients @ y, 0)
-    products = (prototypes * weights) @ (np.nan_to_num(y) if np.isnan(y[0]).any() else y).T
-    return prototypes, products[:, events]
+    of_events = np.nan_to_num(y[events]) if np.isnan(y[0]).any() else y[events]
+    return prototypes, (prototypes * weights) @ of_events.T
 
 
 def _assigned(

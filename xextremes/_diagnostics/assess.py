@@ -5,13 +5,14 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 from scipy import stats
 
 from xextremes import _results
 from xextremes._common.arguments import MAX_SPLITS, confidence_level, whole_number
-from xextremes._common.arrays import Doubles, divide
+from xextremes._common.arrays import Doubles, Integers, divide
 from xextremes._common.attributes import attribute
 from xextremes._common.report import each_warning_once, progress_bar
 from xextremes._describe.events import events
@@ -45,12 +46,23 @@ class _Verdict:
         dates = [str(date).replace(" 00:00:00", "") for date in summary(study.fit).strongest_event]
         self.entries["peak_cell"] = [study.record.cells.name(cell) for cell in peaks]
         self.entries["largest_event"] = dates
+        if study.record.parts is None:  # Events peak in the largest river, whatever their cluster.
+            self.entries["peak_cell_value"] = self._medians_at(peaks)
         table = events(study.fit, study.data, None, None, False, rarity=False)
         medians = table.groupby("cluster")[[f"{name}_peak" for name in record.names]].median()
         units = [attribute(record.data.variables[name], "units") for name in record.names]
         self.entries |= {"variable": record.names, "variable_units": units}
         self.entries["typical_peak"] = medians.reindex(clusters).to_numpy().T
         return []
+
+    def _medians_at(self, cells: Integers) -> list[float]:
+        """Return the median observed value of each cluster's events, in one cell for each."""
+        study, record = self.study, self.study.record.observed
+        chosen, column = np.unique(cells, return_inverse=True)
+        some = record.select_cells(record.cells, chosen)
+        values = some.cells.flatten(some.data, some.dims).reshape(record.n_steps, -1)
+        at_events = pd.DataFrame(values[study.events.steps])
+        return [at_events[j][study.labels == c].median() for c, j in enumerate(column)]
 
     def season(self) -> list[str]:
         """In which months do they occur?"""
@@ -173,10 +185,8 @@ def assess(study: Study, n_splits: int, level: float) -> xr.Dataset:
             report(done / len(questions))
     if advice := about_spells(study):
         findings.append(f"{advice[0].upper()}{advice[1:]}.")
-    if (least := study.record.observed_shares()[study.weights > 0]).min() < 1:
-        findings.append(
-            f"In the mean over the cells, {1 - least.mean():.0%} of the values are filled."
-        )
+    if filled := 1 - study.record.observed_shares()[study.weights > 0].mean():
+        findings.append(f"{100 * filled:.2g}% of the values are filled from other cells.")
     prototypes = {name: fit.variables[name] for name in study.record.cells.names}
     sizes = {name: fit[name].values for name in ("cluster", "probability", "n_events")}
     attrs: Mapping[str, object] = {

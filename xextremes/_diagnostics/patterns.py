@@ -8,7 +8,7 @@ import xarray as xr
 
 from xextremes import _results
 from xextremes._checks import assumptions
-from xextremes._checks.events import MIN_SELECTED_STEPS
+from xextremes._checks.events import MIN_SELECTED_STEPS, trend_of
 from xextremes._clustering.fit import Method, choose_k
 from xextremes._common.arguments import Data, cluster_count
 from xextremes._common.report import AssumptionWarning, each_warning_once, warn, without_warnings
@@ -22,6 +22,7 @@ from xextremes._record.options import ADVISED, SELECTORS, parse_options, true_or
 REPRODUCIBLE = 0.7  # the correlation between halves that the guide asks of every cluster
 HALF_EFFORT = 0.05  # the default of `reproducibility`
 _LARGEST_K, _SPLITS = 8, 4
+_TREND_P_VALUE, _TREND_RATIO = 0.01, 1.5  # between the events in the two outer thirds
 _EVENTS_PER_CLUSTER = 10  # A larger k than this allows is not tried.
 
 
@@ -46,7 +47,7 @@ def patterns(
         count, attrs = _chosen_k(study) if chooses else (count, {})
         study = study.with_k(count)
         fit = study.fit.assign_attrs(attrs)
-    if advice := about_spells(study):
+    for advice in filter(None, [about_spells(study), _about_trend(study)]):
         warn(advice, AssumptionWarning)
     return fit
 
@@ -103,4 +104,18 @@ def about_spells(study: Study) -> str:
         f"the events come in spells of about {1 / float(index):.1f} time steps, so one flood, heat "
         "wave or storm counts several times; to count each once, call episodes() first, as in "
         'data.extremes.episodes("5D").extremes.patterns()'
+    )
+
+
+def _about_trend(study: Study) -> str:
+    """Advise `detrend` for a clear trend that is too mild for the warning of every method."""
+    if (trend := trend_of(study.record, study.events.steps, study.events.present)) is None:
+        return ""
+    few, many = sorted([trend.first, trend.last])
+    if trend.matters or trend.p_value > _TREND_P_VALUE or many < _TREND_RATIO * few:
+        return ""
+    return (
+        f"{trend.first:.0%} of the events lie in the first third of the record and "
+        f"{trend.last:.0%} in the last, so the patterns mix the weather with a trend; to remove "
+        "it, call detrend() first"
     )

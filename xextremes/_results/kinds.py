@@ -284,6 +284,7 @@ KINDS: dict[str, Kind] = {
             "monthly_share": Entry(("cluster", "month"), "share of the cluster's events"),
             "main_months": Entry(_CLUSTER, "months with two thirds of the events", None),
             "peak_cell": Entry(_CLUSTER, "cell with the largest entry of the prototype", None),
+            "peak_cell_value": Entry(_CLUSTER, "median of the events in that cell", None),
             "variable": Entry(("variable",), "variable", None),
             "variable_units": Entry(("variable",), "units of the variable", None),
             "typical_peak": Entry(("variable", "cluster"), "median peak of the events", None),

@@ -131,7 +131,7 @@ def _nearest_centre(geometry: Geometry, centres: Integers) -> Integers:
 def _fill_empty(geometry: Geometry, weights: Doubles, labels: Integers, k: int) -> Integers:
     """Move the events that are farthest from their prototypes to the empty clusters."""
     labels = labels.astype(np.int64)
-    for empty in np.setdiff1d(np.arange(k), labels):
+    for empty in np.flatnonzero(np.bincount(labels, minlength=k) == 0):
         present, index, sizes = np.unique(labels, return_inverse=True, return_counts=True)
         cosines = geometry.cosines((labels == present[:, None]) * weights)[0]
         fit = np.where(sizes[index] > 1, cosines[index, np.arange(len(index))], np.inf)

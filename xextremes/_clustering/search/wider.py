@@ -4,11 +4,13 @@ The steps are clustered softly, which averages over the many nearly equal optima
 Ordinary steps have flatter angles than events, so the contrast is then fitted to the events.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from xextremes._common.arrays import Doubles, Integers, unit_rows
+from xextremes._common.jit import U, summing_kernel
 from xextremes._events.geometry import nearest
 
 FOLDS = 3
@@ -20,6 +22,7 @@ _SOFTNESS = 0.45
 _CONTRASTS = (0.85, 1, 1.15, 1.3, 1.5, 1.75, 2, 2.5)
 _OWN_EVENTS = 0.3  # the share of a prototype that is the mean of its own events
 _TINY = 1e-300
+_TAYLOR = np.array([1 / math.factorial(n) for n in range(11, -1, -1)])  # of exp, highest first
 
 
 def weighted_steps(
@@ -107,14 +110,44 @@ def _iterate(
 ) -> tuple[Doubles, Doubles, Doubles]:
     """Run soft k-means from several starts at once. Return centres, scores and memberships."""
     (runs, k, width), weighted = centres.shape, points * weights[:, None]
+    top, total = np.empty((2, runs, len(points)))
+    members, columns = np.empty((runs, k, len(points))), np.ascontiguousarray(points.T)
     for _ in range(count):
-        members = ((centres.reshape(-1, width) / temperature) @ points.T).reshape(runs, k, -1)
-        top = members.max(axis=1, keepdims=True)
-        members -= top
-        total = np.exp(np.maximum(members, -50, out=members), out=members).sum(1, keepdims=True)
-        members /= total
+        np.matmul(centres.reshape(-1, width) / temperature, columns, members.reshape(runs * k, -1))
+        _softmax(members, top, total)
         centres = unit_rows((members.reshape(runs * k, -1) @ weighted).reshape(centres.shape))
-    return centres, temperature * (top + np.log(total))[:, 0] @ weights / weights.sum(), members
+    return centres, temperature * (top + np.log(total)) @ weights / weights.sum(), members
+
+
+@summing_kernel
+def _softmax(values: Doubles, tops: Doubles, totals: Doubles) -> None:
+    """Turn (run, cluster, step) values into shares of exp(value - top), whose sum was the total.
+
+    This takes most of the time of the search. NumPy's exp has no vector form on most processors.
+    """
+    n = U(values.shape[2])
+    for run in range(len(values)):
+        top, total = tops[run], totals[run]
+        for i in range(n):
+            top[i], total[i] = values[run, 0, i], 0.0
+        for cluster in range(values.shape[1]):
+            row = values[run, cluster]
+            for i in range(n):
+                top[i] = row[i] if row[i] > top[i] else top[i]
+        for cluster in range(values.shape[1]):
+            row = values[run, cluster]
+            for i in range(n):
+                x, power = max(row[i] - top[i], -50.0) / 256, 0.0
+                for term in range(len(_TAYLOR)):
+                    power = power * x + _TAYLOR[term]
+                for _ in range(8):  # exp(256 x) is exp(x) squared eight times.
+                    power *= power
+                row[i] = power
+                total[i] += power
+        for cluster in range(values.shape[1]):
+            row = values[run, cluster]
+            for i in range(n):
+                row[i] /= total[i]
 
 
 def _for_events(angles: Doubles, weights: Doubles, members: Doubles, m: int) -> Doubles:
