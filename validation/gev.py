@@ -1,6 +1,6 @@
 """Check gev on simulated truth and on real data.
 
-python -m validation.gev [coverage | null | pooling | holdout | scipy] [--tiny]
+python -m validation.gev [STUDY] [--tiny]
 
 The real data are read from the folder XEXTREMES_DATA. The reference values from R are checked in
 tests/risk/test_gev.py.
@@ -10,17 +10,20 @@ import argparse
 import itertools
 import os
 import warnings
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from scipy.special import ndtr
+from numpy.polynomial import polynomial
+from scipy.signal import lfilter
+from scipy.special import log_ndtr, ndtr
 from scipy.stats import genextreme
 
 from benchmarks.measure import table
 from xextremes import tutorial
 from xextremes._risk.gev import estimates
-from xextremes._risk.gev.fit import MODELS, runner
+from xextremes._risk.gev.fit import MODELS
 
 PERIOD = 50  # of the event whose period and ratio are estimated
 FAMILIES = {  # model, location, scale, shape, slope, rounding
@@ -74,9 +77,9 @@ def intervals(family, data, x, shape=None, trend=True, **keywords):
     return np.array(rows)[..., np.isfinite(rows[0][1])]
 
 
-def covered(found):
+def covered(found, digits=0):
     true, _, lower, upper = found
-    return f"{100 * np.mean((lower <= true) & (true <= upper)):.0f}"
+    return f"{100 * np.mean((lower <= true) & (true <= upper)):.{digits}f}"
 
 
 def summary(found):
@@ -116,11 +119,16 @@ def null_rows(tiny):
         yield family, years, *(f"{100 * np.mean((f[2] > 1) | (f[3] < 1)):.1f}" for f in found)
 
 
+def fit_alone(values, x, model, weight, centre):
+    """Fit complete maxima (cell, year) under a penalty on the shape that has this centre."""
+    maxima = estimates.Maxima(values, np.ones(values.shape, "f4"), x, model)
+    return estimates.fit_alone(estimates.Samples.of(maxima), centre, weight=weight)
+
+
 def error_with_known_shape(family, data, x, shape, trend):
     """Return the relative error of the 100-year level that even perfect pooling would leave."""
     model = MODELS[FAMILIES[family][0] if trend else "stationary"]
-    samples = estimates.Samples.of(data.values.T, trend * x.values, model, runner("", False))
-    parameters = samples.parameters(estimates._fit(samples, 1e6, shape, shape))
+    parameters = fit_alone(data.values.T, trend * x.values, model, 1e6, shape).T
     level = genextreme.isf(0.01, -shape, *estimates.in_climate(parameters, model, 1))
     return level / truth(family, 1, shape, trend).isf(0.01) - 1
 
@@ -149,6 +157,140 @@ def pooling_rows(tiny):
             *ratios,
             f"{np.sqrt(np.nanmean(np.square(known))) / errors[0]:.2f}",
             ", ".join(map(covered, pooled)),
+        )
+
+
+def constant_rows(tiny):
+    """Derive the constants that pooling uses, for shapes from -0.3 to 0.4."""
+    rng, shapes, polyfit = np.random.default_rng(5), np.linspace(-0.3, 0.4, 8), polynomial.polyfit
+    probabilities = ndtr(np.linspace(-7, 7, 20_001))
+    weights = np.gradient(probabilities)
+
+    def inverse_information(shape):
+        y = genextreme.ppf(probabilities, -shape)[1000:-1000]
+        steps = np.array([-shape, 0, 1]) + 1e-7 * np.multiply.outer([1, -1], np.eye(3))
+        scores = np.subtract(*genextreme.logpdf(y, *np.moveaxis(steps, -1, 0)[..., None])) / 2e-7
+        return np.linalg.inv((scores * weights[1000:-1000]) @ scores.T)[0, 0]
+
+    def row(name, derived, used):
+        return name, *(", ".join(f"{value:.2f}" for value in np.ravel(v)) for v in (derived, used))
+
+    curve = polyfit(shapes, [*map(inverse_information, shapes)], 2)
+    yield row("inverse information", curve, estimates.INVERSE_INFORMATION)
+    for trend, model in enumerate([MODELS["stationary"], MODELS["shift"]]):
+        found = []
+        for n, shape in itertools.product((20, 30, 50, 80), shapes):
+            values = genextreme.rvs(-shape, size=(20 if tiny else 10_000, n), random_state=rng)
+            first = fit_alone(values, trend * np.arange(n), model, estimates.FIRST_PENALTY, shape)
+            mean, spread = np.nanmean(first[:, 2]), np.nanvar(first[:, 2])
+            # Pooling undoes the penalty w with a factor, so solve v = (1 + 2 w v)² spread.
+            a = 2 * estimates.FIRST_PENALTY * spread
+            variance = 2 * spread / (1 - 2 * a + np.sqrt(max(1 - 4 * a, 0)))
+            extra = n * (n * variance - polynomial.polyval(shape, curve))
+            found.append([shape, n * (mean - shape), extra])
+        shape, bias, extra = np.transpose(found)
+        name = " with a covariate" * trend
+        yield row(
+            f"further variance{name}", np.median(extra), estimates.SMALL_SAMPLE_VARIANCE[trend]
+        )
+        yield row(f"bias{name}", polyfit(shape, bias, 1), estimates.BIAS[trend])
+
+
+DAILY = ("seasonal rain", "lognormal flow", "heat", "Weibull wind", "two kinds of storm")
+
+
+def daily(family, years, cells, rng):
+    """Return seasonal and persistent days, whose yearly maxima are not exactly GEV."""
+    time = xr.date_range("1971", f"{1970 + years}-12-31")
+    summer = -np.cos(2 * np.pi * (time.day_of_year.values[:, None] - 15) / 365.25)
+    memory = {"lognormal flow": 0.9, "heat": 0.7}.get(family, 0.3)
+    shocks = rng.standard_normal((len(time), cells), "f4") + 0.5 * rng.normal(size=(len(time), 1))
+    z = lfilter([np.sqrt((1 - memory**2) / 1.25)], [1, -memory], shocks, axis=0)
+    if family == "heat":
+        values = (15 + 10 * summer + 3 * z).round(1)
+    elif family == "lognormal flow":
+        values = np.exp(3 + 0.5 * summer + 0.6 * z)
+    elif family == "Weibull wind":
+        values = (8 + 2 * summer) * np.sqrt(-log_ndtr(-z))
+    else:
+        values = ((6 + 3 * summer) * np.maximum(-log_ndtr(-z) - 1, 0) ** 1.2).round(1)
+        if family == "two kinds of storm":
+            values *= 1 + 2 * (rng.random(z.shape) < 0.02)
+    return xr.DataArray(values, {"time": time}, ("time", "cell"), "x")
+
+
+def with_outages(data, kind, rng):
+    """Remove 30 to 180 days: at random in 40 % of years, or at each flood of 3 years or more."""
+    values, years = data.values.copy(), len(data) // 365
+    levels = data.groupby("time.year").max().quantile(2 / 3, "year").values
+    for series, level in zip(values.T, levels, strict=True):
+        starts = np.flatnonzero(series > level)
+        if kind == "random":
+            starts = rng.integers(len(series), size=round(0.4 * years))
+        for start in starts:
+            if not np.isnan(series[start]):
+                start += series[start : start + 15].argmax() if kind == "after peaks" else 0
+                series[start + 1 : start + 1 + rng.integers(30, 181)] = np.nan
+    return data.copy(data=values)
+
+
+@cache
+def true_level(family, period, tiny):
+    """Return the quantile of many simulated yearly maxima."""
+    rng = np.random.default_rng(6)
+    runs = [daily(family, 100, 5 if tiny else 20, rng) for _ in range(1 if tiny else 10)]
+    return np.quantile(
+        [run.values[:36_500].reshape(100, 365, -1).max(1) for run in runs], 1 - 1 / period
+    )
+
+
+def other_family_rows(tiny):
+    rng = np.random.default_rng(7)
+    for family in DAILY[: 1 if tiny else None]:
+        true, found = true_level(family, 50, tiny), {}
+        for _ in range(1 if tiny else 24):
+            data = daily(family, 40, 25, rng)
+            for kind in ("none", "random", "after peaks", "before peaks"):
+                fit = (data if kind == "none" else with_outages(data, kind, rng)).extremes.gev()
+                level = fit.extremes.return_levels(50).squeeze()
+                found.setdefault(kind, []).append(
+                    np.broadcast_arrays(true, level.x, level.x_lower, level.x_upper)
+                )
+        for kind, runs in found.items():
+            levels = np.concatenate(runs, axis=1)
+            bias, width = (
+                np.nanmean(levels[1]) / true - 1,
+                np.nanmedian(levels[3] - levels[2]) / true,
+            )
+            yield family, kind, f"{100 * bias:+.1f}", covered(levels), f"{100 * width:.0f}"
+
+
+def slice_rows(tiny):
+    """Compare two periods of 30 years. In the second, heat is 1 K higher and the rest 15 %."""
+    rng = np.random.default_rng(8)
+    for family in ["rain", "heavy", "very bounded", *DAILY][: 1 if tiny else None]:
+        factor, shift = (1, 1) if family in ("heat", "very bounded") else (1.15, 0)
+
+        def period(cells, family=family):
+            if family in DAILY:
+                return daily(family, 30, cells, rng).groupby("time.year").max()
+            return simulate(family, 30, cells, rng, trend=False, correlation=0.2)[0]
+
+        true = true_level(family, 50, tiny) if family in DAILY else truth(family, 0).isf(1 / 50)
+        true, found = true * (factor - 1) + shift, {False: [], True: []}
+        for _ in range(1 if tiny else 12):
+            past, future = period(100), factor * period(100) + shift
+            for pool, runs in found.items():
+                fits = [data.extremes.gev(pool=pool) for data in (future, past)]
+                change = fits[0].extremes.attribute("50Y", against=fits[1])
+                ends = (change[f"x_intensity_change{end}"] for end in ("", "_lower", "_upper"))
+                runs.append(np.broadcast_arrays(true, *ends))
+        both = [np.concatenate(runs, axis=1) for runs in found.values()]
+        both = [found[:, np.isfinite(found[1])] for found in both]
+        yield (
+            family,
+            f"{true:.1f}",
+            *(f"{covered(f, 1)} ({np.median(f[3] - f[2]):.3g})" for f in both),
         )
 
 
@@ -228,6 +370,21 @@ STUDIES = {
         ("data", "spread of shapes", "correlation", "error", "width", "ideal error", "coverage"),
         pooling_rows,
     ),
+    "constants": (
+        "The fitted constants of pooling",
+        ("constant", "derived", "in use"),
+        constant_rows,
+    ),
+    "families": (
+        "The 50-year level from 40 years of days at 25 cells, in per cent of the truth",
+        ("data", "outages", "bias", "coverage", "median width"),
+        other_family_rows,
+    ),
+    "slices": (
+        "Coverage and median width for the change of the 50-year level, at 100 cells",
+        ("data", "true change", "unpooled", "pooled"),
+        slice_rows,
+    ),
     "holdout": (
         "Held-out exceedances of the 100-year level over the expected number, and the quantile "
         "loss of pooled over unpooled levels",
@@ -249,7 +406,7 @@ def main(argv=None):
     args = parser.parse_args(argv)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        for name in [args.study] if args.study else list(STUDIES)[: 3 if args.tiny else None]:
+        for name in [args.study] if args.study else list(STUDIES)[: 6 if args.tiny else None]:
             title, header, rows = STUDIES[name]
             table(title, header, rows(args.tiny))
 

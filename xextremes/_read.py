@@ -262,13 +262,15 @@ def read_reference(reference: Data, record: Record) -> Record:
     return result
 
 
-def read_covariate(covariate: object, periods: Doubles, source: str, clock: Clock) -> Covariate:
-    """Read and check a covariate, which will be averaged over ``periods`` (2, n) in decimal years.
+def read_covariate(
+    covariate: object, periods: Sequence[Doubles], source: str, clock: Clock
+) -> Covariate:
+    """Read and check a covariate, which will be averaged over the first ``periods`` (2, n).
 
-    An array without times has a value for each of these, for each step or for each calendar year.
-    The periods come from the argument ``source``.
+    An array without times has a value for each of one of the ``periods``, for each step or for each
+    calendar year. The periods are in decimal years, and come from the argument ``source``.
     """
-    choices = [periods]
+    choices = [*periods]
     if not isinstance(covariate, str) and clock.intervals is not None:
         years = np.unique(clock.months // 12).astype(float)
         choices += [clock.intervals, np.array([years, years + 1])]

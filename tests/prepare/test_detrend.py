@@ -161,3 +161,44 @@ def test_mistakes_are_named(heat):
     short = heat.where((heat.station > 0) | (heat.time.dt.year < 1974))
     with pytest.warns(xextremes.DataWarning, match="1 cell, .*not changed"):
         np.testing.assert_array_equal(short.extremes.detrend()[:, 0], short[:, 0])
+
+
+@pytest.mark.parametrize(("bad", "tail"), [(9999, "upper"), (700, "upper"), (-999.9, "lower")])
+def test_one_bad_value_is_named_and_sets_no_slope(heat, bad, tail):
+    spoiled = heat.copy()
+    spoiled[100, 0] = bad
+    with pytest.warns(xextremes.DataWarning, match=str(bad)):
+        found = spoiled.extremes.detrend(tail=tail)
+    np.testing.assert_allclose(
+        found.heat_slope, heat.extremes.detrend(tail=tail).heat_slope, atol=1e-3
+    )
+    assert found.heat_slope.attrs["units_metadata"] == "temperature: difference"
+
+
+@pytest.mark.parametrize("first", [1, 850, 3200])
+def test_years_count_from_any_origin(heat, first):
+    maxima = heat.groupby("time.year").max()
+    moved = maxima.assign_coords(year=first + np.arange(len(maxima)))
+    np.testing.assert_allclose(moved.extremes.detrend(), maxima.extremes.detrend())
+    np.testing.assert_allclose(
+        moved.extremes.detrend(to=str(first)), maxima.extremes.detrend(to="1971")
+    )
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_filled_values_stay_marked_and_are_no_evidence(heat, lazy):
+    filled = (heat.time.dt.year > 1995) & (heat.station == 0)
+    data = (
+        heat.where(~filled, heat + 9)
+        .assign_coords(heat_filled=filled)
+        .assign_attrs(cell_methods="time: mean")
+    )
+    data = data.chunk(time=4000) if lazy else data
+    found = data.extremes.detrend()
+    np.testing.assert_allclose(found.heat_slope, heat.where(~filled).extremes.detrend().heat_slope)
+    episodes = found.extremes.episodes("5D").compute()
+    assert episodes.attrs["cell_methods"] == "time: mean time: maximum"
+    expected = (episodes.end.dt.year > 1995) & (episodes.station == 0)
+    assert (episodes.heat_filled != expected).sum() <= 1  # One episode spans the new year.
+    table = found.extremes.spectral(quantile=0.98).extremes.events(found)
+    assert not table.heat_cell[table.start.dt.year > 1995].eq("station=0").any()

@@ -253,3 +253,128 @@ def test_mistakes_are_explained(call, message):
 def test_a_trend_without_a_covariate_is_reported():
     with pytest.warns(AssumptionWarning, match="trend"):
         (sample(cells=20)[0] + np.linspace(0, 3, 50)[:, None]).extremes.gev()
+
+
+def test_a_return_period_stands_for_the_level_in_the_other_climate():
+    data, x = sample("rain")
+    fit = data.extremes.gev(x, model="scale").extremes
+    found = fit.attribute(["10Y", "50Y"], at=[0.5, 1], against="1950")
+    assert found.x_probability_ratio.dims == ("climate", "return_period", "cell")
+    one = found.sel(climate=1, return_period=50)
+    xr.testing.assert_allclose(one.drop_vars("climate"), fit.attribute("50Y", at=1, against=0))
+    expected = fit.attribute(fit.return_levels(50, at=0).x.squeeze(), at=1, against=0)
+    for name in ("x_probability_ratio", "x_intensity_change_lower"):
+        np.testing.assert_allclose(one[name], expected[name])
+    dates = fit.return_levels(50, at=["1950", slice("1990", "1999")])
+    assert dates.climate.values.tolist() == ["1950", "1990 to 1999"]
+    np.testing.assert_allclose(fit.return_periods(dates.x[0], at=[0, 1]).x[0], 50)
+
+
+@pytest.mark.parametrize(("model", "event"), [("shift", "20Y"), ("scale", "20Y"), ("shift", 90)])
+def test_two_fits_give_the_joint_profile_likelihood(model, event):
+    past, future = (
+        sample("rain", 80, 1, n, trend=False)[0].squeeze() * (1 + n / 5) for n in (0, 1)
+    )
+    fits = [data.extremes.gev(model=model, **PLAIN) for data in (future, past)]
+    found = fits[0].extremes.attribute(event, against=fits[1])
+    best = np.concatenate([parameters(fit)[:3] for fit in fits])
+    units = np.tile([1.5, 1.5, 0.1], 2)
+
+    def both(z):
+        return [genextreme(-p[2], p[0], p[1]) for p in (best + units * z).reshape(2, 3)]
+
+    def cost(z):
+        return -sum(
+            np.maximum(g.logpdf(y), -1e3).sum()
+            for g, y in zip(both(z), (future, past), strict=True)
+        )
+
+    def answers(z):
+        now, before = both(z)
+        old = before.isf(0.05 if event == "20Y" else now.sf(event))
+        new = now.isf(0.05) if event == "20Y" else event
+        value = old if event == "20Y" else event
+        return np.log(now.sf(value) / before.sf(value)), new - old if model == "shift" else 100 * (
+            new / old - 1
+        )
+
+    ceiling = cost(np.zeros(6)) + student.ppf(0.975, 77) ** 2 / 2
+    region = {"type": "ineq", "fun": lambda z: ceiling - cost(z)}
+    for i, role in enumerate(["probability_ratio", "intensity_change"]):
+        ours = np.array([found[f"x_{role}{end}"] for end in ("", "_lower", "_upper")])
+        ours = ours if i else np.log(ours)
+        width = ours[2] - ours[1]
+        assert ours[0] == pytest.approx(answers(np.zeros(6))[i])
+        search = minimize(
+            lambda z, i=i, w=width: answers(z)[i] / w, np.zeros(6), constraints=region, tol=1e-3
+        )
+        assert ours[1] == pytest.approx(search.fun * width, abs=0.02 * width)
+
+
+def test_two_fits_must_agree_in_cells_units_and_tail():
+    data = sample(trend=False)[0].assign_coords(cell=list("abcd")).assign_attrs(units="degC")
+    future, past = data[25:].extremes.gev().extremes, data[:25]
+    found = future.attribute("10Y", against=past.extremes.gev())
+    xr.testing.assert_allclose(
+        found, future.attribute("10Y", against=past[:, ::-1].rename("t").extremes.gev()), rtol=1e-3
+    )
+    assert found.x_intensity_change.attrs["units_metadata"] == "temperature: difference"
+    assert "1975 to 1999 is compared with that of 1950 to 1974" in found.attrs["climates"]
+    for other, message in [
+        (past[:, 1:].extremes.gev(), "cells"),
+        (past.assign_attrs(units="K").extremes.gev(), "'K' in against"),
+        (past.extremes.gev(tail="lower"), "different tails"),
+        (past.to_dataset(), r"from gev\(\)"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            future.attribute("10Y", against=other)
+
+
+def test_groups_are_pooled_apart():
+    data = sample("rain", 30, 9, trend=False)[0].assign_coords(basin=("cell", [*"aabababb", None]))
+    fit = data.extremes.gev(pool="basin")
+    for cells in ([0, 1, 3, 5], [2, 4, 6, 7], [8]):
+        np.testing.assert_allclose(fit.x_shape[cells], data[:, cells].extremes.gev().x_shape, 1e-5)
+
+
+def test_an_event_in_other_units_is_converted():
+    quantity = pytest.importorskip("pint").UnitRegistry().Quantity
+    data = sample("rain", trend=False)[0].assign_attrs(units="mm")
+    fit = data.extremes.gev().extremes
+    for event in (quantity(8, "cm"), data[0].copy(data=quantity([8, 8, 8, 8], "cm")).drop_attrs()):
+        np.testing.assert_allclose(fit.return_periods(event).x, fit.return_periods(80).x)
+    with pytest.raises(ValueError, match="cannot be converted"):
+        fit.return_periods(quantity(8, "K"))
+
+
+def test_maps_mark_a_clear_change_and_figures_name_their_cell():
+    data, x = sample(years=100)
+    data[:, 0] = sample(years=100, trend=False)[0][:, 0]
+    data = data.assign_coords(
+        cell=list("abcd"), lon=("cell", [1, 2, 3, 4]), lat=("cell", [50, 51, 50, 52])
+    )
+    fit = data.extremes.gev(x)
+    change = fit.extremes.attribute("10Y", at="2040", against="1950")
+    figure = change.extremes.plot(coastlines=False)
+    caption = " ".join(figure.get_supxlabel().split())
+    assert "2040 is compared with that of 1950" in caption
+    assert "excludes no change" in caption
+    marked = int((change.x_probability_ratio_lower > 1).sum())
+    assert 0 < marked == len(figure.axes[0].collections[-1].get_offsets()) < 4
+    curves, trend = fit.sel(cell="b").extremes.plot().axes
+    assert curves.get_title() == "b"
+    np.testing.assert_allclose(trend.lines[0].get_xydata(), np.c_[x, data[:, 1]])
+
+
+@pytest.mark.slow
+def test_workers_fit_the_cells():
+    distributed = pytest.importorskip("distributed")
+    data, x = sample(cells=20)
+    local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.Client(processes=False, worker_dashboard_address="127.0.0.1:0", **local),
+        distributed.get_task_stream() as stream,
+    ):
+        fit = data.chunk(cell=7).extremes.gev(x)
+    xr.testing.assert_identical(fit, data.extremes.gev(x))
+    assert any("samples" in str(task["key"]) for task in stream.data)

@@ -18,15 +18,17 @@ def days(start="1981", end="2000-12-30", calendar="standard", cells=3):
 
 
 @pytest.mark.parametrize("calendar", ["standard", "360_day"])
-def test_partial_years_and_long_gaps_are_left_out(calendar):
+def test_partial_years_are_left_out_and_gaps_are_measured(calendar):
     data = days("1980-09-01", "2001-03-01", calendar)
     data[1000:1100, 0] = data[2000:2005, 1] = np.nan
-    data[3000, 2] = np.inf
+    data[999, 0] = 60
     fit = data.extremes.gev("time")
-    expected = data.where(np.isfinite(data)).resample(time="YS").max()[1:-1]
-    expected[2, 0] = np.nan
+    expected = data.resample(time="YS").max()[1:-1]
     xr.testing.assert_equal(fit.x, expected)
-    assert fit.x_n_left_out.values.tolist() == [3, 2, 2]
+    assert fit.x_n_left_out.values.tolist() == [2, 2, 2]
+    assert np.argwhere(fit.x_coverage.values < 1).tolist() == [[2, 0]]
+    fit = data[:, 1:].extremes.gev("time")
+    expected = expected[:, 1:]
     np.testing.assert_allclose(fit.covariate, 1981.5 + np.arange(20))
     np.testing.assert_allclose(expected.extremes.gev("time").x_slope, fit.x_slope)
     by_year = expected.groupby("time.year").max().extremes.gev("time")
@@ -55,8 +57,10 @@ def test_chunks_and_members(steps, cells, members, transposed):
     data = xr.concat([one, one.copy(data=one.values[::-1])], "member").assign_coords(member=[4, 7])
     lazy = data.chunk(time=steps, cell=cells, member=members)
     fit = (lazy.T if transposed else lazy).extremes.gev(dim=["member", "time"], tail="upper")
-    np.testing.assert_array_equal(fit.x, data.groupby("time.year").max().values.reshape(40, 3))
-    assert fit.member.values.tolist() == [4] * 20 + [7] * 20
+    expected = data.groupby("time.year").max().transpose("year", "member", "cell")
+    np.testing.assert_array_equal(fit.x, expected.values.reshape(40, 3))
+    assert fit.member.values.tolist() == [4, 7] * 20
+    assert fit.sel(time=slice("1990", "1991")).sizes["time"] == 4
     xr.testing.assert_identical(fit, data.extremes.gev(dim=["member", "time"]))
 
 

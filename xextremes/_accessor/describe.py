@@ -216,6 +216,11 @@ class DescribeMethods:
     def summary(self) -> pd.DataFrame:
         """Return a table with one row for each cluster of a fit or a classification.
 
+        For a result of `gev`, it has a row for each cell: the parameters, their standard errors as
+        in ``shape_error``, and the years whose maxima are ``used`` and ``left_out``. For a
+        result of `geography` or `compare`, the columns are that result's numbers, and for one of
+        `assess`, they answer a reader's questions about each cluster.
+
         Returns
         -------
         DataFrame
@@ -230,6 +235,12 @@ class DescribeMethods:
         >>> list(storms.extremes.skmeans(3).extremes.summary())
         ['probability', 'n_events', 'spread', 'leading_cells', 'strongest_event']
         """
+        from xextremes import _results
+
+        if _results.kind(self._data) == "gev":
+            from xextremes._risk.gev import answers
+
+            return answers.summary(self._data)
         from xextremes._describe.summary import summary
 
         return summary(self._data)

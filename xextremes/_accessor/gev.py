@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Unpack
 
-import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xextremes._accessor.help import defines_terms, takes_options
 from xextremes._common.arguments import Climate, Data, Duration
@@ -21,24 +21,25 @@ class GevMethods:
     @takes_options()
     def gev(
         self,
-        covariate: str | Data | pd.Series | None = None,
+        covariate: str | Data | ArrayLike | None = None,
         *,
         model: Literal["shift", "scale"] = "shift",
         block: int | Duration = "YS",
-        pool: bool = True,
+        pool: bool | str = True,
         penalty: float = 4,
         level: float = 0.95,
         **options: Unpack[Keywords],
     ) -> xr.Dataset:
         """Fit a generalised extreme value (GEV) distribution to each cell's yearly maxima.
 
-        Use `return_levels`, `return_periods` and `attribute` on the result.
+        Use `summary`, `return_levels`, `return_periods` and `attribute` on the result.
 
         Parameters
         ----------
-        covariate : "time", DataArray or pandas Series, optional
+        covariate : "time", DataArray, Dataset, pandas Series or array, optional
             A series x that describes the climate, such as global mean temperature. It is matched
-            by date, and averaged over each block of time. Without it, the climate is constant.
+            by date, and averaged over each block of time. An array without dates has a value for
+            each block of time, year or step. Without a covariate, the climate is constant.
         model : {"shift", "scale"}, default "shift"
             With "shift", which suits temperature, slope * x is added to the location. With "scale",
             which suits rain and flow, location and scale are multiplied by
@@ -46,11 +47,12 @@ class GevMethods:
         block : str, int or duration, default "YS"
             The blocks of time: a calendar period such as "YS-JUL" for years that start in July,
             a duration, a number of steps or the name of a coordinate. Data with one step in each
-            block are maxima already. A block is left out if it has less than 90 % of the cell's
-            usual number of values.
-        pool : bool, default True
+            block are maxima already. A block with gaps counts by the share of the season of the
+            extremes that was observed.
+        pool : bool or str, default True
             Shrink each cell's shape parameter toward those of the variable's other cells, by as
-            much as the data support.
+            much as the data support. With the name of a coordinate, such as ``"basin"``, only
+            cells with the same label are pooled.
         penalty : float, default 4
             This factor times the squared shape is added to the negative log-likelihood. With
             ``pool=False, penalty=0``, the fit is plain maximum likelihood.
@@ -62,9 +64,10 @@ class GevMethods:
         Dataset
             The maxima (or minima) of each variable along ``time``, and ``{name}_location``,
             ``{name}_scale``, ``{name}_shape`` (positive for a heavy tail) and ``{name}_slope``.
-            Location and scale are those at x = 0. ``{name}_n_blocks`` and
-            ``{name}_n_left_out`` count the blocks of time. Cells without a proper fit are NaN,
-            and the attribute ``n_unfitted`` counts them.
+            Location and scale are those at x = 0. ``{name}_coverage`` is the observed share of
+            each block of time. ``{name}_n_blocks`` and ``{name}_n_left_out`` count those that give
+            a maximum and those that do not. Cells without a proper fit are NaN, and the attribute
+            ``n_unfitted`` counts them.
 
         Examples
         --------
@@ -87,16 +90,18 @@ class GevMethods:
         )
 
     @defines_terms
-    def return_periods(self, values: Values, *, at: Climate | None = None) -> xr.Dataset:
+    def return_periods(
+        self, values: Values, *, at: Climate | Sequence[Climate] | None = None
+    ) -> xr.Dataset:
         """Estimate from a `gev` fit how rare some values are.
 
         Parameters
         ----------
         values : number, list of numbers, DataArray or Dataset
             A value for all cells, a map, or a series of maps, in the units of the data.
-        at : number, str or slice, optional
+        at : number, str, slice or a list of them, optional
             The climate: a value of the covariate, or a date such as ``"2003"``. The default is
-            the last year of the record.
+            the last year of the record. A list gives several climates, along ``climate``.
 
         Returns
         -------
@@ -118,7 +123,11 @@ class GevMethods:
 
     @defines_terms
     def attribute(
-        self, values: Values, *, at: Climate | None = None, against: Climate
+        self,
+        values: Values | str | Sequence[str],
+        *,
+        at: Climate | Sequence[Climate] | None = None,
+        against: Climate | xr.Dataset,
     ) -> xr.Dataset:
         """Estimate from a `gev` fit how much more likely and intense an event has become.
 
@@ -126,14 +135,17 @@ class GevMethods:
 
         Parameters
         ----------
-        values : number, list of numbers, DataArray or Dataset
-            The event: a value for all cells, a map, or a series of maps.
-        at : number, str or slice, optional
+        values : number, str, a list of them, DataArray or Dataset
+            The event: a value for all cells, a map, or a series of maps. A return period such as
+            ``"50Y"`` stands for each cell's return level in the climate ``against``.
+        at : number, str, slice or a list of them, optional
             The climate of the event: a value of the covariate, or a date such as ``"2003"``. The
-            default is the last year of the record.
-        against : number, str or slice
+            default is the last year of the record. A list gives several, along ``climate``.
+        against : number, str, slice or Dataset
             The climate to compare with, in the same form. Either may also be a period, such as
-            ``slice("1961", "1990")``, over which the covariate is averaged.
+            ``slice("1961", "1990")``, over which the covariate is averaged. It may also be another
+            `gev` fit on the same cells, such as that of an earlier period of a scenario. The two
+            fits must have independent data, and neither needs a covariate.
 
         Returns
         -------
@@ -150,6 +162,9 @@ class GevMethods:
         >>> change = fit.extremes.attribute(30, against=float(fit.covariate[0]))
         >>> change.pr_intensity_change.units
         '%'
+        >>> rare = fit.extremes.attribute("50Y", at=["2005", "2009"], against="2000")
+        >>> rare.pr_probability_ratio.dims
+        ('climate', 'lat', 'lon')
         """
         from xextremes._risk.gev.answers import attribute
 

@@ -42,11 +42,14 @@ from xextremes._describe.other_dates import Ring
 from xextremes._grid.cells import restore_fields, split_fields
 from xextremes._read import as_dataset, read_input
 from xextremes._record.record import Record
+from xextremes._record.variables import mark_difference
 from xextremes._results.checks import membership, require_clusters
 from xextremes._results.format import warn_of_illegal_names
 from xextremes._time.blocks import places_in_years
 from xextremes._time.clock import Clock
 from xextremes._time.matching import ABSENT
+
+_SLAB = 2**21  # the number of values that are added at a time
 
 Lag = int | Duration
 
@@ -159,7 +162,7 @@ def _means(record: Record, name: str, lagged: list[_Lagged], anomaly: bool | str
     variable = record.data.variables[name]
     values, means = staging.readable(variable), []
     seasons = _seasons(record, anomaly) if isinstance(anomaly, str) else None
-    climatology = _climatology(without_fill(values), record.dims, seasons) if anomaly else None
+    climatology = _climatology(values, record.dims, seasons) if anomaly else None
     for at_lag in lagged:
         events = without_fill(at_events(values, at_lag.steps))
         if at_lag is lagged[0] and not variable.chunks and events.size:
@@ -275,14 +278,31 @@ def _climatology(
     values: xr.Variable, dims: Sequence[Hashable], seasons: Integers | None
 ) -> xr.Variable:
     """Return the mean of all steps, or the mean of each season along ``event``."""
+    along = dims[-1]
+    # In memory, add a few steps at a time, so that the temporary arrays stay small.
+    length = (
+        values.sizes[along] if values.chunks else 1 + _SLAB * values.sizes[along] // values.size
+    )
 
-    def mean(part: xr.Variable) -> xr.Variable:
-        count = part.count(dims)
-        return part.sum(dims, dtype=float) / count.where(count > 0)
+    def mean(steps: Integers) -> xr.Variable:
+        total = count = xr.Variable((), 0)
+        for start in range(0, len(steps), length):
+            is_all = len(steps) == values.sizes[along]
+            part = without_fill(
+                values[
+                    {
+                        along: slice(start, start + length)
+                        if is_all
+                        else steps[start : start + length]
+                    }
+                ]
+            )
+            total, count = total + part.sum(dims, dtype=float), count + part.count(dims)
+        return total / count.where(count > 0)
 
     if seasons is None:
-        return mean(values)
-    means = [mean(values.isel({dims[-1]: seasons == s})) for s in range(seasons.max() + 1)]
+        return mean(np.arange(values.sizes[along]))
+    means = [mean(np.flatnonzero(seasons == season)) for season in range(seasons.max() + 1)]
     return xr.Variable.concat(means, "event")
 
 
@@ -296,4 +316,6 @@ def _with_data_attrs(
     del result.attrs["units"]
     kept = ["units"] if anomaly else ["units", "standard_name"]
     result.attrs |= {key: variable.attrs[key] for key in kept if key in variable.attrs}
+    if anomaly:
+        mark_difference(result)
     return result

@@ -55,7 +55,7 @@ def events(
     climate = _Climate.of(located, options)
     period = climate.period_in_steps(return_period)
     columns["return_period"] = _return_periods(result, located, climate, runs)
-    columns |= _peaks(located, runs, options)
+    columns |= _peaks(replace(located, record=located.record.observed), runs, options)
     columns |= _rare_cells(located, climate, runs, period)
     table = pd.DataFrame(columns)
     if "label" in result and "cluster" in result.variables:  # Keep only the selected clusters.

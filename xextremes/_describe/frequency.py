@@ -154,7 +154,7 @@ def _covariate(covariate: object, clock: Clock, freq: str, needed: Flags) -> xr.
     """Return the mean of the covariate in each period."""
     assert clock.dates is not None
     starts, ends = period_limits(clock.dates, freq)
-    series = read_covariate(covariate, np.array([starts, ends]), f"freq={freq!r}", clock)
+    series = read_covariate(covariate, [np.array([starts, ends])], f"freq={freq!r}", clock)
     if series.by_year and np.allclose(ends - starts, 1):  # A winter takes its January's year.
         starts = np.floor(starts + 0.51)
         ends = starts + 1

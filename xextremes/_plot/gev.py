@@ -13,8 +13,12 @@ from scipy.special import betaincinv
 from xextremes import _results
 from xextremes._common.arguments import Climate, Data
 from xextremes._common.arrays import Doubles
+from xextremes._common.attributes import attribute
+from xextremes._grid.lookup import short_text
 from xextremes._plot import canvas, layers, maps, risk
 from xextremes._risk.gev import answers
+from xextremes._risk.gev.estimates import Samples
+from xextremes._risk.gev.fit import labels
 from xextremes._risk.gev.likelihood import SCALE
 from xextremes._risk.gev.saved import SavedFit, read_fit
 
@@ -32,65 +36,103 @@ def fit(
         if against is not None:
             raise ValueError("against is for the curves of one cell; select it, or use attribute()")
         return risk.return_levels(answers.return_levels(data, [10, 100], at, None, {}), **keywords)
-    climates = {_NOW: (saved.climate("at", at), at)}
+    climates = {_NOW: (saved.climate("at", at), saved.climate_name(at))}
     if against is not None:
-        climates[_BEFORE] = saved.climate("against", against), against
+        climates[_BEFORE] = saved.climate("against", against), saved.climate_name(against)
     elif saved.has_covariate:
-        climates[_BEFORE] = float(saved.result["covariate"].sortby("time")[0]), None
+        first = saved.result.isel(time=saved.result["time"].values.argmin())
+        climates[_BEFORE] = float(first["covariate"]), labels(first["time"].values[None], 1)[0]
     return _curves(saved, climates, **keywords)
 
 
 def _curves(
     saved: SavedFit,
-    climates: dict[str, tuple[float, Climate | None]],
+    climates: dict[str, tuple[float, str]],
     *,
     ax: canvas.ManyAxes | None = None,
     figsize: canvas.Size | None = None,
     **style: object,
 ) -> Figure:
-    """Draw the levels with their bands, and the maxima as they would be in each climate."""
-    _require_fits(saved)
-    result, names, samples = saved.result, saved.cells.names, saved.fits.samples
+    """Draw the levels with their bands, and the maxima as they would be in each climate.
+
+    With a covariate, a second panel shows the maxima against it, if there is room for one.
+    """
+    samples, thetas = _samples(saved)
+    result, names, cells = saved.result, saved.cells.names, np.flatnonzero(saved.used).tolist()
+    both = saved.has_covariate and (ax is None or np.size(np.asarray(ax, object)) == 2 * len(names))
     periods = 1 + np.geomspace(0.02, max(1000, 2 * result.sizes["time"]), 60)
-    variates = dict(
-        zip(np.flatnonzero(saved.used), samples.variates(saved.fits.thetas), strict=True)
-    )
     axis = xr.Dataset(coords={"return_period": ((), 0, {"units": "year" * saved.in_years})})
-    with canvas.figure(ax, figsize, risk.page_size(len(names))) as figure:
-        panels = canvas.panels(figure, ax, len(names), min(len(names), 3), False)
-        for colour, (x, given) in climates.items():
-            levels, moved = answers.levels(saved, periods, x), _moved(saved, x)
-            label = _climate_name(saved, x, given) if saved.has_covariate else "Fit"
-            for j in variates:
+    size = (canvas.PAGE_WIDTH, 0.5 + 2.3 * len(names)) if both else risk.page_size(len(names))
+    with canvas.figure(ax, figsize, size) as figure:
+        axes = canvas.panels(
+            figure, ax, len(names) * (1 + both), 2 if both else min(len(names), 3), False
+        )
+        panels = axes[:: 1 + both]
+        for colour, (x, name) in climates.items():
+            levels, moved = answers.levels(saved, periods, x), _moved(samples, thetas, x)
+            label = (
+                "Fit" if not saved.has_covariate else name if "=" in name else f"Climate of {name}"
+            )
+            for j, maxima in zip(cells, moved, strict=True):
                 line = canvas.styled(Line2D, style, color=colour, linewidth=1.2, label=label)
                 shown = panels[j].plot(periods, levels[0, :, j], **line)[0].get_color()
                 panels[j].fill_between(periods, *levels[1:, :, j], color=shown, alpha=0.15, lw=0)
-                ordered = saved.sign[j] * np.sort(moved[j][np.isfinite(moved[j])])
+                ordered = saved.sign[j] * np.sort(maxima[np.isfinite(maxima)])
                 observed = 1 / (1 - _positions(len(ordered)) ** saved.fits.per_year)
                 panels[j].plot(observed, ordered, "o", color=shown, ms=2.5, mfc="none", mew=0.6)
         for j, (panel, name) in enumerate(zip(panels, names, strict=True)):
             risk.period_axis(panel, axis, layers.with_units(name, result[name]))
-            if j == next(iter(variates)):
+            if j == cells[0]:
                 canvas.legend(panel, loc="upper left" if saved.sign[j] > 0 else "lower left")
+            if both:
+                _against_covariate(axes[2 * j + 1], saved, j, climates)
+            for each in axes[j * (1 + both) : (j + 1) * (1 + both)]:
+                _name_cell(each, result[name])
         if ax is None:
-            moved_note = ", moved to each climate" * saved.has_covariate
+            moved_note = ", and on the left moved to each climate" * saved.has_covariate
             interval = f"{100 * saved.fits.level:g} % intervals"
             canvas.footnote(figure, f"Bands: {interval}. Circles: observed{moved_note}.")
     return figure
 
 
-def _moved(saved: SavedFit, x: float) -> Doubles:
+def _against_covariate(
+    ax: Axes, saved: SavedFit, j: int, climates: dict[str, tuple[float, str]]
+) -> None:
+    """Draw the maxima of one cell against the covariate, with two of its return levels."""
+    covariate, name = saved.result["covariate"], saved.cells.names[j]
+    ax.plot(covariate, np.ravel(saved.result[name]), "o", color="0.3", ms=2.5, mfc="none", mew=0.6)
+    marked = [x for x, _ in climates.values()]
+    xs = np.linspace(min(float(covariate.min()), *marked), max(float(covariate.max()), *marked), 12)
+    levels = np.array([answers.levels(saved, np.array([2.0, 100]), x)[..., j] for x in xs]).T
+    for (middle, *limits), years, dashes in zip(levels, (2, 100), ("-", "--"), strict=True):
+        label = f"{years}-{'year' if saved.in_years else 'block'} level"
+        ax.plot(xs, middle, dashes, color="0.2", linewidth=1, label=label)
+        ax.fill_between(xs, *limits, color="0.2", alpha=0.1, lw=0)
+    for colour, (x, _) in climates.items():
+        ax.axvline(x, color=colour, linewidth=0.8, alpha=0.6)
+    title = layers.with_units(str(covariate.attrs["long_name"]), covariate)
+    canvas.name_axes(ax, title, layers.with_units(name, saved.result[name]))
+    canvas.legend(ax, loc="best")
+
+
+def _name_cell(ax: Axes, maxima: xr.DataArray) -> None:
+    """Give a panel the name of its cell as a title, or else the cell's coordinates."""
+    coords = {
+        str(n): c.values.item()
+        for n, c in maxima.coords.items()
+        if c.size == 1 and c.dtype.kind != "M"
+    }
+    coords = {n: value for n, value in coords.items() if n != attribute(maxima, "grid_mapping")}
+    texts = [short_text(value) for value in coords.values() if isinstance(value, str | bytes)]
+    title = ", ".join((texts or [f"{n} = {short_text(value)}" for n, value in coords.items()])[:3])
+    ax.set_title(title, **canvas.text_style(title))
+
+
+def _moved(samples: Samples, thetas: Doubles, x: float) -> Doubles:
     """Return the maxima (cell, block of time) as they would have been at a covariate of x."""
-    samples, out = (
-        saved.fits.samples,
-        np.full((len(saved.used), saved.result.sizes["time"]), np.nan),
-    )
-    change = saved.fits.thetas[:, 3:] * (
-        (x - samples.origin) / samples.covariate_unit - samples.covariate
-    )
+    change = thetas[:, 3:] * ((x - samples.origin) / samples.covariate_unit - samples.covariate)
     moved = samples.maxima * np.exp(change) if samples.model == SCALE else samples.maxima + change
-    out[saved.used] = samples.offset[:, None] + samples.unit[:, None] * moved
-    return out
+    return np.where(samples.exact, samples.offset[:, None] + samples.unit[:, None] * moved, np.nan)
 
 
 def _positions(count: int) -> Doubles:
@@ -98,27 +140,18 @@ def _positions(count: int) -> Doubles:
     return (np.arange(count) + 0.56) / (count + 0.12)
 
 
-def _climate_name(saved: SavedFit, x: float, given: Climate | None) -> str:
-    covariate = saved.result["covariate"]
-    if isinstance(given, str):
-        return f"Climate of {given}"
-    if isinstance(given, slice):
-        return f"Climate of {given.start} to {given.stop}"
-    if "covariate_series" not in saved.result:
-        return f"Climate of {int(x)}"
-    return f"{covariate.attrs['long_name']} = {x:.3g} {covariate.attrs.get('units', '')}".strip()
-
-
-def _require_fits(saved: SavedFit) -> None:
+def _samples(saved: SavedFit) -> tuple[Samples, Doubles]:
+    """Return the standardised maxima and parameters of the cells that have a fit."""
     if not saved.used.any():
         raise ValueError("there is nothing to draw, because no selected cell has a fit")
+    samples = Samples.of(saved.fits.maxima)
+    return samples, samples.thetas(saved.fits.parameters)
 
 
 def qq(data: Data, *, ax: Axes | None, figsize: canvas.Size | None, **style: object) -> Figure:
     """Plot the maxima on the standard Gumbel scale against that distribution's quantiles."""
     saved = read_fit(data, "plot.qq")
-    _require_fits(saved)
-    variates = saved.fits.samples.variates(saved.fits.thetas)
+    variates = Samples.variates(*_samples(saved))
     ordered = np.sort(variates[np.isfinite(variates)])
     count = len(ordered)
     ranks = np.unique(np.rint(count - np.geomspace(1, count, _MAX_POINTS)).astype(int))
@@ -135,6 +168,7 @@ def qq(data: Data, *, ax: Axes | None, figsize: canvas.Size | None, **style: obj
             label = f"{100 * saved.fits.level:g} % range of each point"
             panel.fill_between(expected, *band, color="0.88", lw=0, zorder=0, label=label)
             canvas.legend(panel, loc="upper left")
+            _name_cell(panel, saved.result[saved.cells.names[0]])
         canvas.name_axes(panel, "Quantile of the fit (Gumbel scale)", "Observed (Gumbel scale)")
     return figure
 
@@ -154,12 +188,26 @@ def attribution(data: Data, **keywords: Any) -> Figure:
 
 
 def _estimates(result: xr.Dataset, roles: Sequence[str], keywords: dict[str, Any]) -> Figure:
-    content = layers.read(result)
+    content, stipple = layers.read(result), keywords.get("stipple")
     if content.role and all(array.ndim <= 1 for array in content.arrays.values()):
         count = sum(array.size for array in content.arrays.values())
         if count <= 60 and not maps.plan_panels(content).places:
             return _intervals(content, roles, **keywords)
+    if roles[0] != "period" and content.role and (stipple is None or stipple is True):
+        keywords["stipple"] = _changed(result, roles)
     return maps.draw(content, **keywords)
+
+
+def _changed(result: xr.Dataset, roles: Sequence[str]) -> xr.Dataset | None:
+    """Return where the interval of the probability ratio excludes 1."""
+    ratios, lower, upper = (_results.names_with(result, role) for role in roles)
+    if not set(ratios) <= set(lower) & set(upper):
+        return None
+    title = f"the {100 * result.attrs['level']:g} % interval excludes no change"
+    masks = {name: (result[lower[name]] > 1) | (result[upper[name]] < 1) for name in ratios}
+    for mask in masks.values():
+        mask.attrs = {_results.ROLE: "significant", "long_name": title}
+    return xr.Dataset(masks)
 
 
 def _intervals(

@@ -19,7 +19,9 @@ from xextremes._read import as_dataset, read, read_covariate
 from xextremes._record.covariate import Covariate
 from xextremes._record.options import OPTIONS_OF, parse_options
 from xextremes._record.record import DETRENDED_TO, Record
-from xextremes._time.periods import year_start
+from xextremes._record.variables import mark_difference
+from xextremes._time.dates import decimal_years
+from xextremes._time.periods import DAY, year_start
 
 _GROUP = "xextremes_group"
 # The share of its usual number of values that a year needs. The number of episodes varies more.
@@ -35,13 +37,20 @@ def detrend(
     record = read(data, options)
     models = by_variable("model", model, record.names)
     scales = {n: one_of("model", m, ("shift", "scale")) == "scale" for n, m in models.items()}
-    if (dates := record.clock.dates) is None:
+    clock = record.clock
+    if (steps := clock.intervals) is None or (year := clock.years()) is None:
         raise ValueError("detrend() needs dates; give the data a time coordinate of dates or years")
-    year, months = record.clock.years(), record.clock.months
-    assert year is not None
+    months = clock.months
     first = np.unique(months - (months - year_start(months)) % 12) / 12
-    series = read_covariate(covariate, np.array([first, first + 1]), "the record", record.clock)
-    x = series.on(dates)
+    series = read_covariate(covariate, [np.array([first, first + 1])], "the record", clock)
+    times = steps[0] if clock.dates is None else decimal_years(clock.dates)
+    if series.is_time or clock.spacing < 27 * DAY:
+        series = series.in_season(np.array([times, times + 1e-4]))
+        x = series.at(times)
+    else:  # A month or a year stands for its whole period.
+        steps = series.periods_from(times, steps)
+        series = series.in_season(steps)
+        x = series.means(*steps)
     target = series.value("to", to, int(months.max() // 12))
     if series.is_time:
         _warn_if_far(target, x)
@@ -52,7 +61,7 @@ def detrend(
     cells = record.cells
     is_scaled = cells.spread({name: xr.Variable((), flag) for name, flag in scales.items()}) > 0
     # Nothing is ranked, so the values are left exactly as they are.
-    with record.but(margins="none", groupby=None).blocks(keeps=0) as blocks:
+    with record.observed.but(margins="none", groupby=None).blocks(keeps=0) as blocks:
         (rows,) = blocks.sweep("Fitting slopes", rule.fit, is_scaled, check=True)
     found = Slopes.from_rows(rows)
     _check(record, found, is_scaled)
@@ -86,6 +95,7 @@ def detrend(
             result.coords[dim] = names
             slope = xr.Variable((dim, *cell_dims), values)
         slope.attrs = _slope_attrs(name, old, series, scales[name]) | {DETRENDED_TO: target}
+        mark_difference(slope)
         result.coords[f"{name}_slope"] = slope
     return as_given(result, data, record)
 
@@ -137,6 +147,13 @@ def _check(record: Record, found: Slopes, is_scaled: Flags) -> None:
             f"{some(zeros, 'are')} often zero, and a shift moves these zeros to other values, even "
             'negative ones; for rain or flow, use model="scale"',
             UsageWarning,
+        )
+    if (wild := np.isfinite(found.wild)).any():
+        warn(
+            f"{some(wild, 'have')} a value far beyond all others: {found.wild[wild][0]:g} in that "
+            "one. Such values do not enter the slopes, but they stay in the data; if they are "
+            "wrong, mask them with where() before detrend()",
+            DataWarning,
         )
     if found.is_short.any():
         warn(

@@ -17,13 +17,14 @@ from xextremes._blocks import engine, staging
 from xextremes._blocks.engine import Array
 from xextremes._common.arguments import Data, Duration, by_variable, shown, steps_or_duration
 from xextremes._common.arrays import Doubles, Flags, Integers, is_valid
+from xextremes._common.attributes import attribute
 from xextremes._common.report import AssumptionWarning, warn
 from xextremes._prepare.output import as_given, like
 from xextremes._ranks.block import exact_radii
 from xextremes._read import is_slope, read
 from xextremes._record.blocks import CellBlocks
 from xextremes._record.options import OPTIONS_OF, parse_options
-from xextremes._record.record import Record
+from xextremes._record.record import FILLED, Record
 from xextremes._time.axes import (
     END,
     LEVEL,
@@ -65,6 +66,15 @@ def episodes(data: Data, window: int | Duration, keywords: Mapping[str, Any]) ->
         score = (sums.power / sums.weight).astype(np.float32)[order].astype(float)
         starts, peaks = _cut(score, after_break, reach)
         values = _reduced(blocks, order, starts)
+    if (observed := record.observed) is not record:
+        with observed.blocks(keeps=len(starts)) as blocks:
+            seen = _reduced(blocks, order, starts)
+        # An episode is filled if its peak is, and no observed value reaches it.
+        values |= {
+            FILLED.format(name): (values[name] != seen[name]) & (values[name] == values[name])
+            for name in record.names
+            if record.filled(name) is not None
+        }
     _warn_about_window(score[peaks], after_break[starts], record.n_steps, window)
     steps = order[[peaks, starts, np.r_[starts[1:], len(order)] - 1],]
     in_time = record.clock.seconds is not None
@@ -195,11 +205,18 @@ def _assembled(
     at_peaks = {d: xr.Variable(dim, at) for d, at in record.positions(steps[0]).items()}
     bounds = bounds_names(data, time) if time in data.coords else []
     variables: dict[Hashable, xr.Variable] = {}
+    tails = by_variable("tail", record.options.tail, record.names)
     for name, old in data.variables.items():
         target = coords if name in data.coords else variables
         if name in values:
-            new = like(old, (dim, *record.cell_dims(str(name))), values[str(name)], in_range=True)
-            dims = dict.fromkeys(dim if d in record.dims else d for d in old.dims)
+            source = (
+                str(name) if name in record.names else str(name).removesuffix(FILLED.format(""))
+            )
+            new = like(old, (dim, *record.cell_dims(source)), values[str(name)], in_range=True)
+            if name in record.names and (earlier := attribute(old, "cell_methods")):
+                method = "maximum" if tails[source] == "upper" else "minimum"
+                new.attrs["cell_methods"] = f"{earlier} {dim}: {method}"  # in the order of use
+            dims = dict.fromkeys(dim if d in record.dims else d for d in data[source].dims)
             target[name] = new.transpose(*dims)
         elif not {*old.dims} & {*record.dims}:
             target[name] = old

@@ -10,12 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xextremes._checks.assumptions import fit_line
+from xextremes._checks.values import refuse_infinite
 from xextremes._common.arrays import Doubles, Flags, Integers, divide, is_valid
+from xextremes._record.missing import looks_like_code
 
 MIN_YEARS = 5
 _TAIL = 0.2  # the share of each year's values whose mean describes the tail
 _TIED = 0.05  # the share of a cell's values at its minimum that marks them as dry days
 _SLAB = 2**18  # the number of values that are sorted at a time
+# A value is wild if it lies this many usual ranges beyond the others, or fewer if it is a code.
+_FAR, _FAR_CODE = 10, 2
 _TINY = 1e-300
 
 
@@ -35,16 +39,20 @@ class Years(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """Each cell's ``slope`` by group, the value of its dry days (or NaN), and two findings."""
+    """Each cell's ``slope`` by group, the value of its dry days (or NaN), and three findings.
+
+    ``wild`` is a value that was left out as far beyond all others, or NaN.
+    """
 
     slope: Doubles
     dry: Doubles
     is_negative: Flags
     is_short: Flags
+    wild: Doubles
 
     @classmethod
     def from_rows(cls, rows: Doubles) -> Slopes:
-        return cls(rows[:-3], rows[-3], rows[-2] > 0, rows[-1] > 0)
+        return cls(rows[:-4], rows[-4], rows[-3] > 0, rows[-2] > 0, rows[-1])
 
 
 @dataclass(frozen=True)
@@ -64,32 +72,41 @@ class SlopeRule:
     def _fit(self, block: NDArray, sign: float, scales: Flags) -> Doubles:
         series = np.full((block.shape[1], len(block) + 1), np.nan, np.result_type(block, "f4"))
         series[:, :-1] = np.ascontiguousarray(block).T
+        refuse_infinite(series)
         valid = is_valid(series)
         np.putmask(series, ~valid, np.nan)
         count, lowest = np.count_nonzero(valid, axis=1), np.fmin.reduce(series, axis=1)
         at_lowest = np.count_nonzero(series == lowest[:, None], axis=1)
         is_dry = (at_lowest > np.maximum(_TIED * count, 2)) & (at_lowest < count)
         series *= -sign
+        # The regression takes squares, which must not overflow or underflow.
+        unit = np.fmax.reduce(np.abs(series), axis=1, keepdims=True).astype(float)
+        unit[~(unit > 0)] = 1
         fits, is_negative = [], np.zeros(len(series), bool)
+        wild = np.full(len(series), np.nan)
         for years in self.groups:
-            means, used = self._tail_means(series.take(years.steps, axis=1))
+            values = series.take(years.steps, axis=1)
+            values.sort(axis=-1)
+            wild = np.fmin(wild, _remove_wild(values))
+            means, used = self._tail_means(values)
             means *= -sign
             is_negative |= means.min(axis=1) < -1e-3 * np.abs(means).max(axis=1)
             fits.append(
-                _regress(np.where(scales[:, None], _logs(means, used), means), used, years.x)
+                _regress(np.where(scales[:, None], _logs(means, used), means / unit), used, years.x)
             )
-        slope = _shrunk(*np.swapaxes(fits, 0, 1))
+        slope = _shrunk(*np.swapaxes(fits, 0, 1)) * np.where(scales, 1, unit[:, 0])
         covered = (count > 0) & (count >= self.min_coverage * len(block))
         is_short = covered & np.isnan(slope).all(axis=0)
         slope[:, ~covered] = np.nan
-        return np.vstack([slope, np.where(is_dry, lowest, np.nan), is_negative, is_short])
+        return np.vstack(
+            [slope, np.where(is_dry, lowest, np.nan), is_negative, is_short, -sign * wild]
+        )
 
     def _tail_means(self, values: NDArray) -> tuple[Doubles, Flags]:
-        """Return the mean of the smallest (cell, year, place) values, and the years to use.
+        """Return the mean of the first sorted (cell, year, place) values, and the years to use.
 
         An incomplete year is not used, because it may lack the season of the extremes.
         """
-        values.sort(axis=-1)
         count = np.count_nonzero(values == values, axis=-1)
         size = np.maximum(np.rint(_TAIL * count).astype(np.int64), 1)
         sums = values[..., : size.max()].cumsum(axis=-1, dtype=float)
@@ -98,6 +115,22 @@ class SlopeRule:
         usual = np.take_along_axis(np.sort(count), np.minimum(median_at, count.shape[1] - 1), 1)
         used = (count > 0) & (count >= np.floor(self.complete * usual))
         return np.where(used, means, 0), used
+
+
+def _remove_wild(values: NDArray) -> Doubles:
+    """Remove from sorted (cell, year, place) values those far below the usual yearly minimum.
+
+    Return each cell's lowest such value, or NaN.
+    """
+    lowest = np.sort(values[..., 0], axis=1)
+    count = np.count_nonzero(lowest == lowest, axis=1)[:, None]
+    usual = np.take_along_axis(lowest, count // 4, axis=1)[:, 0].astype(float)
+    reach = np.fmax.reduce(values[..., :: 1 + values.shape[2] // 8], axis=(1, 2)) - usual
+    fence = usual - np.where(looks_like_code(lowest[:, 0]), _FAR_CODE, _FAR) * reach
+    found = (lowest[:, 0] < fence) & (reach > 0) & (count[:, 0] >= MIN_YEARS)
+    part = values[found]
+    values[found] = np.sort(np.where(part < fence[found, None, None], np.nan, part), axis=-1)
+    return np.where(found, lowest[:, 0], np.nan)
 
 
 def _logs(means: Doubles, used: Flags) -> Doubles:

@@ -4,16 +4,19 @@ Dates are held as decimal years (`decimal_years`), so the covariate and the data
 their calendars.
 """
 
+from __future__ import annotations
+
+import json
 import math
 import re
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
+from typing import cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
 from xextremes._common.arguments import shown
 from xextremes._common.arrays import Doubles, divide, is_valid
@@ -41,7 +44,8 @@ _MIN_COVER = 0.9  # the share of a period that the series must cover to give its
 class Covariate:
     """Time in years, or a series that has ``values[i]`` from ``starts[i]`` until ``ends[i]``.
 
-    ``by_year`` says that the values were labelled with plain year numbers.
+    ``by_year`` says that the values were labelled with plain year numbers. `in_season` sets the
+    ``season``, and the ``offset`` of the season's mean from the year's.
     """
 
     name: str = "time"
@@ -51,14 +55,15 @@ class Covariate:
     values: Doubles = field(default_factory=lambda: np.empty(0))
 
     by_year: bool = False
+    season: tuple[int, ...] = tuple(range(12))
+    offset: float = 0.0
 
     @property
     def is_time(self) -> bool:
         return not len(self.values)
 
-    def on(self, dates: NDArray) -> Doubles:
-        """Return the value at each of a 1-D array of dates."""
-        years = decimal_years(dates)
+    def at(self, years: Doubles) -> Doubles:
+        """Return the value at some moments, which are decimal years."""
         if self.is_time:
             return years
         at = np.searchsorted(self.starts, years + _SECOND) - 1
@@ -75,23 +80,87 @@ class Covariate:
 
     def partial_means(self, starts: Doubles, ends: Doubles) -> Doubles:
         """As `means`, but one value is enough for a period, and a period without any is NaN."""
+        if self.is_time:
+            return self.means(starts, ends)
         covered = self._integral(np.ones(len(self.values)), starts, ends)
         count = np.diff(np.searchsorted((self.starts + self.ends) / 2, [starts, ends]), axis=0)[0]
         enough = (count > 0) | (covered >= _MIN_COVER * (ends - starts))
         return divide(self._integral(self.values, starts, ends), covered * enough)
 
+    def periods_from(self, stamps: Doubles, otherwise: Doubles) -> Doubles:
+        """Return the covariate's own years, if they all start at these times of the data."""
+        at = np.searchsorted(self.starts, stamps - 0.003)
+        if self.is_time or at.max() == len(self.starts):
+            return otherwise
+        starts, ends = self.starts[at], self.ends[at]
+        are_same = (abs(starts - stamps) < 0.003) & (abs(ends - starts - 1) < 0.01)
+        return np.array([starts, ends]) if are_same.all() else otherwise
+
+    def in_season(self, spans: Doubles) -> Covariate:
+        """Return the covariate for data in these spans (2, n), so that a year is one climate.
+
+        A year then stands for its months with data, and a seasonal cycle of the series is replaced
+        by its mean in these months.
+        """
+        if self.is_time:
+            return self
+        first, last = np.floor(12 * spans[0] + 1e-6), np.ceil(12 * spans[1] - 1e-6)
+        counts = np.array([((m - first) % 12 < last - first).sum() for m in range(12)])
+        season = np.flatnonzero(counts >= counts.max() / 2)
+        cycle, lengths = self._cycle(), self.ends - self.starts
+        inside = np.isin(np.floor(6 * (self.starts + self.ends)) % 12, season)
+        if not inside.any():
+            return replace(self, season=tuple(season.tolist()))
+        offset = float(np.average(cycle, weights=lengths * inside))
+        values = self.values - cycle + offset
+        offset -= float(np.average(cycle, weights=lengths))
+        return replace(self, values=values, season=tuple(season.tolist()), offset=offset)
+
+    def _cycle(self) -> Doubles:
+        """Return the seasonal cycle at each value, or zeros unless there is clearly one.
+
+        It is a regression on harmonics, of the differences from the mean of the surrounding year.
+        """
+        middles = (self.starts + self.ends) / 2
+        inner = (middles - 0.5 >= self.starts[0]) & (middles + 0.5 <= self.ends[-1])
+        if np.median(self.ends - self.starts) > 0.6 or np.ptp(middles) < 3:
+            return 0 * middles
+        rest = self.values[inner] - self.partial_means(middles[inner] - 0.5, middles[inner] + 0.5)
+        angles = 2 * np.pi * np.outer(middles % 1, np.arange(7))
+        waves = np.hstack([np.cos(angles), np.sin(angles)])
+        coefficients = np.linalg.lstsq(waves[inner], rest, rcond=1e-6)[0]
+        # Persistent noise resembles a cycle by about one part in the number of years.
+        explained, total = np.var(waves[inner] @ coefficients), np.var(rest)
+        is_clear = explained > min(0.9, 4 / np.ptp(middles)) * total > 1e-20 * np.var(self.values)
+        cycle = waves @ coefficients
+        # Yearly values that are repeated for each month differ from a line by one year's rise.
+        return cycle * (is_clear and np.ptp(cycle) > 2 * np.ptp(self.values) / np.ptp(middles))
+
     def value(self, argument: str, climate: object, last_year: int) -> float:
         """Read an argument such as ``to``: a value, a date, or None for ``last_year``."""
-        if isinstance(climate, Real) and not isinstance(climate, bool) and math.isfinite(climate):
-            self._warn_if_year(argument, float(climate))
+        if (
+            isinstance(climate, Real)
+            and not isinstance(climate, bool)
+            and abs(cast(float, climate)) < 1e308
+        ):
+            self._warn_about_number(argument, float(climate))
             return float(climate)
         start, end = (last_year, last_year + 1) if climate is None else _period(argument, climate)
-        if climate is None and not self.is_time:  # The series may stop with the data, in mid-year.
-            within = (self.ends > start + _SECOND) & (self.starts < end - _SECOND)
-            if within.any():
-                return float(np.average(self.values, weights=within * (self.ends - self.starts)))
-        needed_by = f"{argument}={shown(climate)}"
-        return float(self.means(np.array([start]), np.array([end]), needed_by)[0])
+        if self.is_time:
+            return (start + end) / 2
+        months = np.arange(math.floor(12 * start + 1e-6), math.ceil(12 * end - 1e-6))
+        months = months[np.isin(months % 12, self.season)]
+        is_long = end - start > 0.9 and len(months)
+        starts, ends = (
+            np.clip(np.array([months, months + 1]) / 12, start, end)
+            if is_long
+            else np.array([[start], [end]])
+        )
+        covered = self._integral(np.ones(len(self.values)), starts, ends).sum()
+        # The series may stop with the data, in the middle of the last year.
+        if covered <= (_SECOND if climate is None else _MIN_COVER * (ends - starts).sum()):
+            self._refuse_lacking(np.array([start]), f"{argument}={shown(climate)}")
+        return float(self._integral(self.values, starts, ends).sum() / covered)
 
     def attrs(self) -> dict[str, str]:
         """Return the attributes of a variable that holds values of the covariate."""
@@ -104,7 +173,7 @@ class Covariate:
         attrs = (
             {"long_name": "start of the covariate's period, as a decimal year"},
             {"long_name": "end of the covariate's period, as a decimal year"},
-            self.attrs(),
+            self.attrs() | {"season": json.dumps(self.season), "season_offset": self.offset},
         )
         columns = zip(_STORED, (self.starts, self.ends, self.values), attrs, strict=True)
         return {name: xr.Variable(_DIM, values, about) for name, values, about in columns}
@@ -131,7 +200,14 @@ class Covariate:
             f"{_month(self.starts[0] + _SECOND)} to {_month(self.ends[-1] - _SECOND)}; {remedy}"
         )
 
-    def _warn_if_year(self, argument: str, number: float) -> None:
+    def _warn_about_number(self, argument: str, number: float) -> None:
+        if self.offset and abs(self.offset) > 0.5 * np.std(self.values):
+            warn(
+                f"{argument}={number:g} is read as a mean of {self.name!r} over the season of the "
+                f"data, which differs by {self.offset:+.3g} from the mean of the year; for a "
+                "yearly mean, give the covariate as yearly means, or name the climate by a date",
+                UsageWarning,
+            )
         if self.is_time or number % 1 or not 1000 <= number < 3000:
             return
         low, high = self.values.min(), self.values.max()
@@ -181,7 +257,9 @@ def stored_covariate(result: xr.Dataset) -> Covariate:
         return Covariate()
     starts, ends, values = (result[name] for name in _STORED)
     name, units = attribute(values, "long_name"), attribute(values, "units")
-    return Covariate(name, units, starts.values, ends.values, values.values)
+    season = tuple(json.loads(values.attrs.get("season", str(list(range(12))))))
+    offset = float(values.attrs.get("season_offset", 0))
+    return Covariate(name, units, starts.values, ends.values, values.values, False, season, offset)
 
 
 def _as_dataset(covariate: object) -> tuple[xr.Dataset, Hashable]:

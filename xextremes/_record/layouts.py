@@ -291,7 +291,8 @@ def reject_long_table(
     if any(data.variables[name].ndim > 1 for name in names):
         return
     time = time or time_coordinate(data, dims[0])
-    if time is None or LEVEL in data.variables[time].encoding:  # Stacking is deliberate pooling.
+    is_stacked = any(LEVEL in coord.encoding for coord in data.coords.variables.values())
+    if time is None or is_stacked:  # Stacking is deliberate pooling.
         return
     times = pd.factorize(data.variables[time].values)[0] + 1
     rows = np.bincount(times)

@@ -21,7 +21,7 @@ from xextremes._common.arguments import (
 )
 from xextremes._common.arrays import Doubles, Flags, Integers
 from xextremes._time.clock import Clock
-from xextremes._time.periods import DAY, year_length
+from xextremes._time.periods import DAY, MONTHS, year_length
 
 _N_BATCHES = 30
 _SEASON_DAYS = 10  # Dates that differ by no more than this are in the same season.
@@ -161,6 +161,23 @@ def maxima_blocks(clock: Clock, block: int | pd.Timedelta | Integers) -> tuple[I
     keys = within_members(clock, index)[steps]
     order = np.argsort(keys, kind="stable")
     return steps[order], np.flatnonzero(np.diff(keys[order], prepend=-1))
+
+
+def years_of_peaks(clock: Clock, freq: str) -> str | None:
+    """Return the years, such as "YS-OCT", of which the steps are the peaks, dated on their days.
+
+    Return None for other steps, and if the calendar period ``freq`` keeps the peaks apart already.
+    """
+    n = len(clock.ticks)
+    if clock.dates is None or clock.spans is not None or len(np.unique(clock.months % 12)) < 2:
+        return None
+    if n > (2 + np.ptp(clock.months) // 12) * len(np.unique(clock.members)):
+        return None
+    given = [freq] if is_calendar_period(freq) else []
+    for years in [*given, "YS", "YS-OCT", *(f"YS-{month}" for month in MONTHS)]:
+        if within_members(clock, clock.periods(years)[0]).max() == n - 1:
+            return None if years == freq else years
+    return None
 
 
 def batches(clock: Clock) -> Integers:

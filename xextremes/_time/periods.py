@@ -184,6 +184,17 @@ def steps_in_year(times: Doubles, year: float, repeats: float) -> float:
     )
 
 
+def periods_per_year(starts: Doubles) -> float:
+    """Return the number of periods in a year, from the decimal years at which they start."""
+    distinct = np.unique(starts)
+    if len(distinct) < 2:
+        return 1.0
+    gap = float(np.quantile(np.diff(distinct), 0.25))
+    if gap < 0.9:
+        return steps_in_year(distinct, 1.0, 1.0)
+    return 1 / (round(gap) if abs(gap - round(gap)) < 0.03 else gap)
+
+
 def _steps_in_next_year(times: Doubles, year: float) -> Doubles:
     """Return the number of steps in the year after each time, where the record covers that year."""
     order = np.arange(len(times))

@@ -7,28 +7,38 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from functools import partial
 
 import numpy as np
+import pandas as pd
+from numpy.polynomial.polynomial import polyval
+from numpy.typing import NDArray
 from scipy.special import stdtrit
 
+from xextremes._blocks.engine import Engine, delayed
 from xextremes._checks.assumptions import fit_line
 from xextremes._checks.maxima import MAX_SHAPE
-from xextremes._common.arrays import Doubles, Flags, Integers
+from xextremes._common.arrays import Doubles, Flags, Floats, Integers
 from xextremes._risk.gev import likelihood
-from xextremes._risk.gev.likelihood import LEVEL, SCALE, SLOPE, STATIONARY
+from xextremes._risk.gev.coverage import bounds
+from xextremes._risk.gev.likelihood import LEVEL, LOG_RATIO, SCALE, SLOPE, STATIONARY, VARIATE
 from xextremes._risk.pooling import pool_shapes
 
 _MIN_DISTINCT, _MAX_TIED, _MAX_AT_END = 4, 0.6, 0.2
-_FIRST_PENALTY = 4.0  # This steadies the estimates that are pooled, and is then undone.
+FIRST_PENALTY = 4.0  # This steadies the estimates that are pooled, and is then undone.
 _FIXED = 1e6  # a penalty that holds the shape at its centre
 _MODEL_ERROR = 0.02  # Real maxima are not exactly GEV, and pooling cannot average that out.
+_VALUES_PER_TASK = 2**16
 
-# It calls a kernel on parts of the cells: ``run(kernel, arrays along the cells, other arguments)``.
-Runner = Callable[[Callable[..., None], tuple[Doubles, ...], tuple[object, ...]], None]
+# Pooling needs the bias and the variance of a shape that is estimated from n maxima. These fitted
+# constants give them, and `python -m validation.gev constants` derives them. The first is a
+# polynomial in the shape, and the others have a row without a covariate and a row with one.
+INVERSE_INFORMATION = 0.48, 0.78, 0.27  # n times the variance, for large n
+SMALL_SAMPLE_VARIANCE = 13, 21  # n² times the further variance
+BIAS = (-0.5, 1.8), (-0.2, 3.3)  # n times the bias, as a polynomial in the shape
 
 
-def are_tied(maxima: Doubles) -> Flags:
+def are_tied(maxima: Floats) -> Flags:
     """Return which cells have too many equal maxima for a continuous distribution."""
     ordered, count = np.sort(maxima, axis=1), np.isfinite(maxima).sum(axis=1)
     gaps = np.diff(ordered, axis=1)
@@ -47,37 +57,75 @@ def are_tied(maxima: Doubles) -> Flags:
 
 
 @dataclass(frozen=True)
+class Maxima:
+    """The maxima of some cells, with their coverage. Those that are censored or missing are NaN."""
+
+    values: Floats
+    shares: NDArray[np.float32]
+    covariate: Doubles
+    model: int
+
+    def select(self, at: Flags | slice) -> Maxima:
+        is_all = isinstance(at, np.ndarray) and at.all()
+        return self if is_all else replace(self, values=self.values[at], shares=self.shares[at])
+
+    def slabs(self) -> list[slice]:
+        size = max(1, _VALUES_PER_TASK // self.values.shape[1])
+        return [slice(start, start + size) for start in range(0, max(len(self.values), 1), size)]
+
+    def map(
+        self, runner: Engine, label: str, function: Callable[..., NDArray], *arrays: NDArray
+    ) -> NDArray:
+        """Join ``function(samples, *arrays)`` of a few cells at a time, on threads or workers."""
+        parts = [(self.select(at), *(array[at] for array in arrays)) for at in self.slabs()]
+        task = partial(_on_samples, function)
+        if runner.client is None:
+            return np.concatenate(runner.call(label, [partial(task, part) for part in parts]))
+        call = delayed(task, pure=False)
+        sent = runner.client.scatter(parts, hash=False)  # Otherwise the graph would hold them.
+        return np.concatenate(runner.compute(label, [call(part) for part in sent]))
+
+
+def _on_samples(function: Callable[..., NDArray], part: tuple) -> NDArray:
+    return function(Samples.of(part[0]), *part[1:])
+
+
+@dataclass(frozen=True)
 class Samples:
     """Maxima and a covariate, less an ``offset`` or ``origin`` and divided by a unit.
 
-    The search then does not depend on the units of the data.
+    The search then does not depend on the units of the data. ``maxima`` and ``shares`` have the
+    form of a `likelihood.Sample`.
     """
 
     maxima: Doubles
+    shares: Doubles
     offset: Doubles
     unit: Doubles
     covariate: Doubles
     origin: float
     covariate_unit: float
     model: int
-    run: Runner
 
     @classmethod
-    def of(cls, maxima: Doubles, covariate: Doubles, model: int, run: Runner) -> Samples:
+    def of(cls, raw: Maxima) -> Samples:
         """Standardise the maxima of cells that are not constant."""
-        offset, unit = np.nanmean(maxima, axis=1) * (model != SCALE), np.nanstd(maxima, axis=1)
-        standard = np.ascontiguousarray((maxima - offset[:, None]) / unit[:, None])
-        origin, spread = float(covariate.mean()), float(covariate.std()) or 1.0
-        return cls(
-            standard, offset, unit, (covariate - origin) / spread, origin, spread, model, run
-        )
+        values, x = raw.values.astype(float, order="C"), raw.covariate
+        size = np.fmax.reduce(np.abs(values), axis=1)  # Squares must not overflow or underflow.
+        scaled = values / size[:, None]
+        offset = size * np.nanmean(scaled, axis=1) * (raw.model != SCALE)
+        unit, shares = size * np.nanstd(scaled, axis=1), raw.shares.astype(float, order="C")
+        if (censored := np.isnan(values) & (shares > 0)).any():
+            values[censored] = bounds(values, raw.shares, x)[censored]
+            shares[censored] *= -1
+        origin, spread = float(x.mean()), float(x.std()) or 1.0
+        standard = (values - offset[:, None]) / unit[:, None]
+        return cls(standard, shares, offset, unit, (x - origin) / spread, origin, spread, raw.model)
 
     @property
-    def count(self) -> Integers:
-        return np.isfinite(self.maxima).sum(axis=1)
-
-    def select(self, at: Flags) -> Samples:
-        return replace(self, maxima=self.maxima[at], offset=self.offset[at], unit=self.unit[at])
+    def exact(self) -> Flags:
+        """Where there is a maximum that is not censored."""
+        return self.shares > 0
 
     def parameters(self, thetas: Doubles) -> Doubles:
         """Return location, scale, shape and slope in the data's units, at a covariate of 0."""
@@ -102,7 +150,8 @@ class Samples:
         location, log_scale, shape, slope = thetas.T[..., None]
         trend, shape = slope * self.covariate, np.where(shape == 0, 1e-12, shape)
         steady = self.maxima * np.exp(-trend) if self.model == SCALE else self.maxima - trend
-        return np.log1p(shape * (steady - location) * np.exp(-log_scale)) / shape
+        z = np.where(self.exact, (steady - location) * np.exp(-log_scale), np.nan)
+        return np.log1p(shape * z) / shape - np.log(np.where(self.exact, self.shares, 1))
 
 
 def in_climate(parameters: Doubles, model: int, x: float | Doubles) -> tuple[Doubles, Doubles]:
@@ -114,109 +163,169 @@ def in_climate(parameters: Doubles, model: int, x: float | Doubles) -> tuple[Dou
     return location + slope * x, scale
 
 
-def _start(samples: Samples, shape: float | Doubles) -> Doubles:
+def _start(samples: Samples) -> Doubles:
     """Return first guesses from a straight line and the moments of its residuals."""
-    line = fit_line(samples.covariate, np.nan_to_num(samples.maxima), np.isfinite(samples.maxima))
+    line = fit_line(samples.covariate, np.nan_to_num(samples.maxima), samples.exact)
     mean, slope = line.y, line.slope * (line.spread > 1e-12)
     scale = np.sqrt(6 * line.scatter) / np.pi + 1e-9  # These are the Gumbel distribution's moments.
     location = mean - np.euler_gamma * scale - slope * line.x
     if samples.model == SCALE:
         slope = slope * mean / (mean**2 + 1)
-    return np.column_stack([location, np.log(scale), shape + 0 * scale, slope])
+    return np.column_stack([location, np.log(scale), 0 * scale, slope])
 
 
-def _fit(
-    samples: Samples, weight: float, centre: float | Doubles, shape: float | Doubles = 0.0
-) -> Doubles:
-    """Return each cell's θ, or NaN without a proper fit. The search starts at ``shape``."""
-    thetas = np.full((len(samples.maxima), 4), np.nan)
-    penalties = np.column_stack(np.broadcast_arrays(weight, centre, thetas[:, 0])[:2])
+def _fit(samples: Samples, weight: float, centre: float | Doubles) -> Doubles:
+    """Return each cell's θ, or NaN without a proper fit. The penalty has this weight and centre."""
+    start = _start(samples)
+    thetas = np.full(start.shape, np.nan)
+    penalties = np.column_stack(np.broadcast_arrays(weight, centre, thetas[:, 0])[:2]).astype(float)
+    start[:, 2] = centre if weight == _FIXED else 0
     for change in (0.0, -0.3, 0.4):
-        todo = np.isnan(thetas[:, 0])
-        if not todo.any():
+        if not (todo := np.isnan(thetas[:, 0])).any():
             break
-        some = samples.select(todo)
-        found = _start(some, np.broadcast_to(shape, todo.shape)[todo] + change)
-        costs = np.empty(len(found))
-        arrays = some.maxima, penalties[todo], found, costs
-        samples.run(likelihood.fit, arrays, (samples.covariate, samples.model))
+        found, costs = start[todo] + [0, 0, change, 0], np.empty(todo.sum())
+        arrays = samples.maxima[todo], samples.shares[todo], penalties[todo], found, costs
+        likelihood.fit(*arrays, samples.covariate, samples.model)
         # With ties, the scale may collapse onto a single value.
         proper = np.isfinite(costs) & (found[:, 2] < MAX_SHAPE) & (found[:, 1] > np.log(1e-4))
         thetas[todo] = np.where(proper[:, None], found, np.nan)
     return thetas
 
 
-def fit(samples: Samples, penalty: float, pools: Integers | None) -> tuple[Doubles, Doubles]:
-    """Return the `Samples.parameters`, and the weight of each cell's penalty on the shape.
-
-    ``pools`` are the positions at which the groups of cells to pool begin, and the last one ends.
-    """
-    thetas, weights = _fit(samples, penalty, 0.0), np.full(len(samples.maxima), penalty)
-    for start, end in pairwise([] if pools is None else pools):
-        at = np.zeros(len(thetas), bool)
-        at[start:end] = np.isfinite(thetas[start:end, 0])
-        if at.sum() > 1:
-            pooled, weight = _pooled(samples.select(at), thetas[at, 2], penalty)
-            at[at] = found = np.isfinite(pooled[:, 0])
-            thetas[at], weights[at] = pooled[found], weight[found]
-    return samples.parameters(thetas), weights
+def fit_alone(samples: Samples, centre: float | Doubles = 0.0, *, weight: float) -> Doubles:
+    """Return the `Samples.parameters` as (cell, 4), under a penalty on the shape."""
+    return samples.parameters(_fit(samples, weight, centre)).T
 
 
-def _pooled(samples: Samples, shapes: Doubles, penalty: float) -> tuple[Doubles, Doubles]:
-    """Return θ with pooled shapes, and the penalty that stands for the other cells' evidence."""
-    count, has_trend = samples.count, samples.model != STATIONARY
-    # The first three terms approximate the inverse Fisher information. The term for small samples,
-    # and the bias below, are fitted to simulations.
-    centre = float(np.clip(np.median(shapes) * (1 + penalty / np.median(count)), -0.6, 1))
-    variance = (0.48 + 0.83 * centre + 0.6 * centre**2 + (10 + 7 * has_trend) / count) / count
-    bias = (3.8 * centre - 0.1 if has_trend else 1.9 * centre - 0.5) / count
-    first = _fit(samples, _FIRST_PENALTY, centre)
-    unbiased = centre + (first[:, 2] - bias - centre) * (1 + 2 * _FIRST_PENALTY * variance)
-
-    # Each block's score for the shape at ξ = 0, less its regression on the other two scores.
-    u = samples.variates(first)
+def _influence(samples: Samples, centre: Doubles) -> NDArray[np.float32]:
+    """Return each cell's first shape for pooling, followed by each block's influence on it."""
+    thetas = _fit(samples, FIRST_PENALTY, centre)
+    u = samples.variates(thetas)
     t = 1 - np.exp(-u)
-    influence = u * u * t / 2 - u - 0.542 * t - 0.308 * (u * t - 1)
+    # This is the score for the shape at ξ = 0, less its regression on the other two scores. The
+    # coefficients follow from the Fisher information of the Gumbel distribution.
+    scores = u * u * t / 2 - u - 0.542 * t - 0.308 * (u * t - 1)
+    return np.column_stack([thetas[:, 2], scores]).astype(np.float32)
 
-    shape, error = pool_shapes(unbiased, variance, influence)
+
+def fit(
+    maxima: Maxima, penalty: float, groups: Integers | None, runner: Engine
+) -> tuple[Doubles, Doubles]:
+    """Return the parameters (4, cell), and the weight of each cell's penalty on the shape.
+
+    The shapes of each of the ``groups`` are pooled. The penalty then stands for the other cells.
+    """
+    found = maxima.map(runner, "Fitting", partial(fit_alone, weight=penalty))
+    weights = np.full(len(found), penalty)
+    if groups is None:
+        return found.T, weights
+    groups = np.where(np.isfinite(found[:, 2]), groups, -1)
+    if (pooled := (groups >= 0) & (np.bincount(groups + 1)[groups + 1] > 1)).any():
+        some = maxima.select(pooled)
+        shape, weight = _pooled(some, found[pooled, 2], groups[pooled], penalty, runner)
+        again = some.map(runner, "Fitting", partial(fit_alone, weight=_FIXED), shape)
+        pooled[pooled] = proper = np.isfinite(again[:, 2])
+        found[pooled], weights[pooled] = again[proper], weight[proper]
+    return found.T, weights
+
+
+def _pooled(
+    maxima: Maxima, shapes: Doubles, groups: Integers, penalty: float, runner: Engine
+) -> tuple[Doubles, Doubles]:
+    """Return the pooled shapes, and the weights of the penalties that have the same effect."""
+    count, row = maxima.shares.sum(axis=1, dtype=float), int(maxima.model != STATIONARY)
+    by_group = pd.DataFrame({"shape": shapes, "count": count}).groupby(groups)
+    usual_shape, usual_count = by_group.transform("median").to_numpy().T
+    centre = np.clip(usual_shape * (1 + penalty / usual_count), -0.6, 1)
+    variance = (polyval(centre, INVERSE_INFORMATION) + SMALL_SAMPLE_VARIANCE[row] / count) / count
+    first = maxima.map(runner, "Pooling", _influence, centre)
+    offset = first[:, 0] - polyval(centre, BIAS[row]) / count - centre
+    unbiased = centre + offset * (1 + 2 * FIRST_PENALTY * variance)
+    shape, error = np.empty((2, len(shapes)))
+    for at in by_group.indices.values():
+        shape[at], error[at] = pool_shapes(unbiased[at], variance[at], first[at, 1:])
     error += _MODEL_ERROR**2
     shape = np.clip(shape / (1 + 2 * penalty * error), -0.9, MAX_SHAPE - 0.1)
-    weight = np.maximum(1 / error - 1 / variance, 2) / 2 + penalty
-    return _fit(samples, _FIXED, shape, shape), weight
+    return shape, np.maximum(1 / error - 1 / variance, 2) / 2 + penalty
+
+
+def variate_sums(samples: Samples, parameters: Doubles) -> Doubles:
+    """Return the sum and the number of the Gumbel variates by block of time, as (1, 2, block)."""
+    variates = samples.variates(samples.thetas(parameters.T))
+    return np.array([[np.nansum(variates, axis=0), np.isfinite(variates).sum(axis=0)]])
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """The fits of some cells, and the level of their confidence intervals."""
+    """The fits (4, cell) of some cells, and the level of their confidence intervals."""
 
-    samples: Samples
-    thetas: Doubles
+    maxima: Maxima
+    parameters: Doubles
     weights: Doubles
     level: float
     per_year: float
+    runner: Engine
 
-    def estimate(self, kind: int, values: Doubles, x: float = 0, other_x: float = 0) -> Doubles:
+    def estimate(
+        self, kind: int, values: Doubles, x: float = 0, other_x: float = 0, reach: float = 1
+    ) -> Doubles:
         """Return the estimate and its limits as (3, cell, value), for values (cell, value).
 
         For levels, the values are Gumbel variates. A slope is that of the location in the shift
-        model, and that of its logarithm in the scale model.
+        model, and that of its logarithm in the scale model. A ``reach`` below 1 is this fit's share
+        of the radius of a confidence region for two fits, which has twice the degrees of freedom.
         """
-        samples = self.samples
-        offset, unit = samples.offset[:, None], samples.unit[:, None]
-        if kind not in (LEVEL, SLOPE):
-            values = (values - offset) / unit
-        # Student's t in place of the normal distribution corrects for a short record.
-        counts, which = np.unique(samples.count, return_inverse=True)
-        freedom = counts - 3 - (samples.model != STATIONARY)
-        rises = stdtrit(freedom, (1 + self.level) / 2)[which] ** 2 / 2
-        climates = [(value - samples.origin) / samples.covariate_unit for value in (x, other_x)]
-        out = np.full((*values.shape, 3), np.nan)
-        samples.run(
-            likelihood.intervals,
-            (samples.maxima, self.weights, self.thetas, rises, np.array(values, order="C"), out),
-            (samples.covariate, (kind, samples.model, *climates, self.per_year)),
-        )
-        found = np.moveaxis(out, -1, 0)
-        if kind == SLOPE:
-            return found / samples.covariate_unit * (1 if samples.model == SCALE else unit)
-        return offset + unit * found if kind == LEVEL else found
+
+        def of_slab(
+            samples: Samples, parameters: Doubles, weights: Doubles, values: Doubles
+        ) -> Doubles:
+            offset, unit = samples.offset[:, None], samples.unit[:, None]
+            if kind in (VARIATE, LOG_RATIO):
+                values = (values - offset) / unit
+            # Student's t in place of the normal distribution corrects for a short record.
+            counts, which = np.unique(samples.exact.sum(axis=1), return_inverse=True)
+            freedom = (counts - 3 - (samples.model != STATIONARY)) * (1 + (reach < 1))
+            rises = (reach * stdtrit(freedom, (1 + self.level) / 2)[which]) ** 2 / 2
+            first, second = (
+                np.array([x, other_x], float) - samples.origin
+            ) / samples.covariate_unit
+            out, thetas = np.full((*values.shape, 3), np.nan), samples.thetas(parameters.T)
+            arrays = (
+                samples.maxima,
+                samples.shares,
+                np.array(weights),
+                thetas,
+                rises,
+                np.array(values, order="C"),
+            )
+            question = kind, samples.model, first, second, self.per_year
+            likelihood.intervals(*arrays, out, samples.covariate, question)
+            if kind == SLOPE:
+                return (
+                    out
+                    / samples.covariate_unit
+                    * (1 if samples.model == SCALE else unit[..., None])
+                )
+            return offset[..., None] + unit[..., None] * out if kind == LEVEL else out
+
+        arrays = self.parameters.T, self.weights, values
+        return np.moveaxis(self.maxima.map(self.runner, "Intervals", of_slab, *arrays), -1, 0)
+
+    def standard_errors(self) -> Doubles:
+        """Return those of the parameters, from the curvature of the penalised likelihood."""
+        return self.maxima.map(self.runner, "Errors", _errors, self.parameters.T, self.weights).T
+
+
+def _errors(samples: Samples, parameters: Doubles, weights: Doubles) -> Doubles:
+    thetas, work = samples.thetas(parameters.T), np.zeros((len(weights), likelihood.N_ROWS, 4))
+    likelihood.hessians(
+        samples.maxima, samples.shares, thetas, work, samples.covariate, samples.model
+    )
+    work[:, 2, 2] += 2 * weights
+    curvatures, directions = np.linalg.eigh(np.nan_to_num(work[:, :4]))
+    # The delta method: add the squared changes of the parameters along the principal axes.
+    steps = 1e-6 * directions / np.sqrt(np.where(curvatures > 0, curvatures, np.nan))[:, None]
+    changes = [
+        samples.parameters(thetas + steps[..., i]) - samples.parameters(thetas) for i in range(4)
+    ]
+    return 1e6 * np.hypot.reduce(changes).T

@@ -1,7 +1,8 @@
 """`gev`: fit a GEV distribution to the block maxima of every cell."""
 
-from collections.abc import Callable, Hashable, Mapping
-from functools import partial
+import json
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from xextremes import _results
 from xextremes._blocks.engine import Engine
 from xextremes._checks import maxima as cautions
 from xextremes._common.arguments import (
+    MAX_LISTED,
     Data,
     Duration,
     by_variable,
@@ -19,32 +21,38 @@ from xextremes._common.arguments import (
     one_of,
     real_number,
 )
-from xextremes._common.arrays import Doubles, Flags
+from xextremes._common.arrays import Doubles, Flags, Integers, divide
+from xextremes._common.report import DataWarning, warn
+from xextremes._grid.cells import Cells
 from xextremes._read import read, read_covariate
 from xextremes._record.covariate import Covariate
-from xextremes._record.options import OPTIONS_OF, parse_options, true_or_false
+from xextremes._record.options import OPTIONS_OF, parse_options
 from xextremes._record.record import Record
+from xextremes._record.variables import is_date_part_name, mark_difference
 from xextremes._risk import shared
 from xextremes._risk.gev import estimates
-from xextremes._risk.gev.estimates import Runner, Samples
+from xextremes._risk.gev.coverage import COMPLETE, bounds
+from xextremes._risk.gev.estimates import Maxima
 from xextremes._risk.gev.likelihood import SCALE, SHIFT, STATIONARY
 from xextremes._risk.gev.maxima import TimeBlocks, block_extremes, read_time_blocks
+from xextremes._risk.pooling import pool_attribute, pool_groups
 from xextremes._time.axes import episode_members, time_dim
-from xextremes._time.blocks import block_name
+from xextremes._time.dates import decimal_years
+from xextremes._time.periods import DAY
 
 MODELS = {"stationary": STATIONARY, "shift": SHIFT, "scale": SCALE}
 PARAMETERS = ("location", "scale", "shape", "slope")
 _KIND = _results.KINDS["gev"]
-_VALUES_PER_TASK = 2**16
 _LONG_NAMES = {
     "maxima": "most extreme {} in each block of time",
+    "coverage": "observed share of the season of the extremes of {}",
     "location": "GEV location of {}",
     "scale": "GEV scale of {}",
     "slope": "change of the GEV location of {} per unit of the covariate",
     "shape": "GEV shape of {}",
     "penalty": "weight of the penalty on the GEV shape of {}",
-    "n_blocks": "number of blocks of time with enough values of {}",
-    "n_left_out": "number of blocks of time with too few values of {}",
+    "n_blocks": "number of blocks of time that give a maximum of {}",
+    "n_left_out": "number of blocks of time that give no maximum of {}",
 }
 
 
@@ -54,102 +62,128 @@ def gev(
     *,
     model: str,
     block: int | Duration,
-    pool: bool,
+    pool: bool | str,
     penalty: float,
     level: float,
     keywords: Mapping[str, Any],
 ) -> xr.Dataset:
-    """Take the maxima, leave out incomplete blocks of time, and fit each cell."""
+    """Take the maxima, measure how much of each block of time was observed, and fit each cell."""
     options = parse_options(keywords, OPTIONS_OF["gev"])
-    level, pool = confidence_level(level), true_or_false("pool", pool)
-    penalty, model = real_number("penalty", penalty), one_of("model", model, ["shift", "scale"])
+    level, penalty = confidence_level(level), real_number("penalty", penalty)
+    scales = one_of("model", model, ["shift", "scale"]) == "scale"
     model = "stationary" if covariate is None else model
-    record = read(data, options)
-    cells, coords, blocks = record.cells, record.cell_coords(), read_time_blocks(record, block)
+    record = read(data, options).observed
+    cells, coords, groups = record.cells, record.cell_coords(), pool_groups(pool, record)
     reserved = [f"{name}_{role}" for name in record.names for role in _KIND.grids]
     _results.check_free([*record.names, *coords, *cells.grid.dims], [*_KIND.entries, *reserved])
-    block = block_name(block)
-    cautions.check_count(len(blocks.first), block)
-    climate, spans = _read_climate(covariate, record, blocks)
-    _covariate_of(climate, spans, blocks.complete(blocks.sizes[None])[0])  # Report gaps early.
+    blocks = read_time_blocks(record, block)
+    cautions.check_count(len(blocks.first), blocks.block)
+    climate, blocks = _read_climate(covariate, record, blocks)
 
-    tails = by_variable("tail", options.tail, record.names)
-    signs = {name: 1.0 if tail == "upper" else -1.0 for name, tail in tails.items()}
-    sign = np.repeat([signs[name] for name in cells.names], np.diff(cells.starts))
-    minima, maxima, counts = block_extremes(record, blocks.codes, options.progress)
-    complete = blocks.complete(counts)
-    complete &= (counts.sum(axis=1) >= options.min_coverage * blocks.sizes.sum())[:, None]
-    kept, count = complete.sum(axis=0) > 0, complete.sum(axis=1)
-    cautions.check_count(int(count.max()), block)
-    maxima = np.where(sign[:, None] > 0, maxima, minima) * sign[:, None]
-    maxima = np.where(complete, maxima, np.nan)[:, kept]
-    x = _covariate_of(climate, spans, kept)
+    values, shares, counts, sign, present, runner = block_extremes(record, blocks)
+    season, sizes = blocks.clock.season(present), blocks.axis.sizes.sum(axis=1)
+    spans, per_year = blocks.spans(season), blocks.per_year(season)
+    in_season = np.isin(np.arange(len(sizes)), blocks.codes[season])
+    shares *= (counts.sum(axis=1) >= options.min_coverage * sizes.sum())[:, None]
+    cautions.check_count(int(np.count_nonzero(shares, axis=1).max()), blocks.block)
+    climate, x = _covariate_of(climate, spans, per_year, shares)
+    kept = np.flatnonzero(shares.any(axis=0) & np.isfinite(x))
+    kept = kept[np.argsort(blocks.times[kept], kind="stable")]
+    maxima = _censored(Maxima(values[:, kept], shares[:, kept], x[kept], MODELS[model]))
+    del values, shares
+    count = np.isfinite(maxima.values).sum(axis=1)
+    cautions.check_count(int(count.max()), blocks.block)
+    found, fitted = _fit_cells(maxima, cells, penalty, groups, runner)
 
-    varies = np.fmax.reduce(maxima, axis=1) > np.fmin.reduce(maxima, axis=1)
-    tied = estimates.are_tied(maxima)
-    usable = (count >= cautions.MIN_MAXIMA) & ~tied
-    if climate is not None:
-        usable &= np.ptp(x) * 1e-6 < _range_of(x, complete[:, kept])
-    samples = Samples.of(maxima[usable], x, MODELS[model], runner("Fitting", options.progress))
-    pools = np.r_[0, np.cumsum(usable)][cells.starts] if pool else None
-    found = np.full((5, len(maxima)), np.nan)
-    found[:4, usable], found[4, usable] = estimates.fit(samples, penalty, pools)
-    fitted = np.isfinite(found).all(axis=0) & (found[1] > 0)
-    found[:, ~fitted] = np.nan
-
-    cautions.warn_about_gaps(cells, blocks.sizes, counts, complete, fitted)
-    cautions.warn_about_failures(cells, count, varies, tied, fitted)
+    cautions.warn_about_gaps(cells, sizes[kept], counts[:, kept], maxima.shares, fitted)
+    cautions.warn_about_zeros(cells, maxima.values, fitted & (sign > 0))
+    if per_year == 1 and blocks.axis.fill is None:
+        cautions.warn_about_peaks(cells, counts)
+    elif per_year == 1 and blocks.periods is not None and blocks.clock.spacing < 32 * DAY:
+        cautions.warn_about_season(blocks.clock.months[present], blocks.periods[0])
+    on_grid = sign.astype(maxima.values.dtype) * maxima.values.T
     if fitted.any():
-        samples = samples.select(fitted[usable])
-        variates = samples.variates(samples.thetas(found[:4, fitted]))
-        years = None if blocks.spans is None else blocks.spans.mean(axis=0)[kept]
-        cautions.warn_about_model(
-            model, years, blocks.per_year, variates, (sign[:, None] * maxima)[fitted]
+        sums = maxima.select(fitted).map(
+            Engine(False, False), "", estimates.variate_sums, found[:4, fitted].T
         )
+        lowest, largest = (f.reduce(on_grid)[fitted] for f in (np.fmin, np.fmax))
+        is_negative = lowest.min() < -0.01 * np.abs([lowest, largest]).max()
+        years = None if spans is None else spans.mean(axis=0)[kept]
+        cautions.warn_about_model(model, years, per_year, divide(*sums.sum(axis=0)), is_negative)
 
     found[[0, 3]] *= sign
-    arrays = {"maxima": sign * maxima.T, **dict(zip([*PARAMETERS, "penalty"], found, strict=True))}
-    arrays |= {"n_blocks": count, "n_left_out": (len(kept) - count) * counts.any(axis=1)}
+    arrays = {"maxima": on_grid.astype(float, copy=False), "coverage": maxima.shares.T}
+    arrays |= dict(zip([*PARAMETERS, "penalty"], found, strict=True))
+    arrays |= {"n_blocks": count, "n_left_out": (in_season.sum() - count) * counts.any(axis=1)}
     marks = {"standard_name": "time"} if record.clock.dates is not None else {}
     entries = {"time": xr.Variable("time", blocks.times[kept], marks)}
     attrs = record.attrs() | {name: options.attrs()[name] for name in ("tail", "min_coverage")}
-    attrs |= {"model": model, "block": block, "pool": int(pool), "penalty": penalty, "level": level}
-    attrs |= {"blocks_per_year": blocks.per_year, "n_steps": record.n_steps}
-    attrs |= {"n_unfitted": int((counts.any(axis=1) & ~fitted).sum())}
-    if climate is None:
+    attrs |= {"model": model, "relative": int(scales), "block": blocks.block, "level": level}
+    attrs |= {"pool": pool_attribute(pool), "penalty": penalty, "blocks_per_year": per_year}
+    attrs |= {"n_steps": record.n_steps, "n_unfitted": int((counts.any(axis=1) & ~fitted).sum())}
+    in_season[kept] = False
+    attrs["blocks_left_out"] = json.dumps(labels(blocks.times[in_season][:MAX_LISTED], per_year))
+    if climate is None or spans is None:
         del arrays["slope"]
     else:
-        entries |= {"covariate": xr.Variable("time", x, climate.attrs()), **climate.stored()}
-        attrs["last_year"] = int(spans[1, kept].max() - 1e-7)
-    coords |= _member_coords(record, blocks, kept)
-    return _results.build("gev", _on_cells(record, arrays, tails, climate), entries, coords, attrs)
+        entries |= {"covariate": xr.Variable("time", x[kept], climate.attrs()), **climate.stored()}
+        is_full = (maxima.shares == 1).any(axis=0)  # The last year may be partial.
+        attrs["last_year"] = int(spans[1, kept[is_full] if is_full.any() else kept].max() - 1e-7)
+    coords |= _member_coords(record, blocks.first[kept])
+    return _results.build("gev", _on_cells(record, arrays, climate), entries, coords, attrs)
 
 
-def runner(label: str, progress: bool) -> Runner:
-    """Return a function that runs a kernel on parts of the cells, in local threads."""
-    return partial(_run, label, Engine(False, progress))
+def labels(times: NDArray, per_year: float | None) -> list[str]:
+    """Name blocks of time by their start: by its year, if there is one block in a year or fewer."""
+    is_year = (per_year or 1) <= 1
+    texts = [str(time).replace("T", " ") for time in times]
+    return [
+        text.split("-")[0] or text if is_year else text[:16].removesuffix(" 00:00")
+        for text in texts
+    ]
 
 
-def _run(
-    label: str,
-    engine: Engine,
-    kernel: Callable[..., None],
-    arrays: tuple[Doubles, ...],
-    others: tuple[object, ...],
-) -> None:
-    size = max(1, _VALUES_PER_TASK // arrays[0].shape[1])
-    parts = [[a[i : i + size] for a in arrays] for i in range(0, len(arrays[0]), size)]
-    engine.call(label, [partial(kernel, *part, *others) for part in parts])
+def _censored(maxima: Maxima) -> Maxima:
+    """Remove, in place, the maxima that are left out or censored."""
+    for at in maxima.slabs():
+        values, shares = maxima.values[at], maxima.shares[at]
+        values[(shares == 0) | (values < bounds(values, shares, maxima.covariate))] = np.nan
+    return maxima
+
+
+def _fit_cells(
+    maxima: Maxima, cells: Cells, penalty: float, groups: Integers | None, runner: Engine
+) -> tuple[Doubles, Flags]:
+    """Return the parameters and the penalty as (5, cell), and the cells that have a fit."""
+    values, x = maxima.values, maxima.covariate
+    valid = np.isfinite(values)
+    varies = np.fmax.reduce(values, axis=1) > np.fmin.reduce(values, axis=1)
+    tied = np.concatenate([estimates.are_tied(values[at]) for at in maxima.slabs()])
+    usable = (valid.sum(axis=1) >= cautions.MIN_MAXIMA) & ~tied
+    if maxima.model != STATIONARY:
+        usable &= (
+            valid & (np.abs(x - x[valid.argmax(axis=1), None]).astype("f4") > 1e-6 * np.ptp(x))
+        ).any(axis=1)
+    found = np.full((5, len(values)), np.nan)
+    if usable.any():
+        groups = None if groups is None else groups[usable]
+        found[:4, usable], found[4, usable] = estimates.fit(
+            maxima.select(usable), penalty, groups, runner
+        )
+    fitted = np.isfinite(found).all(axis=0) & (found[1] > 0)
+    found[:, ~fitted] = np.nan
+    cautions.warn_about_failures(cells, valid.sum(axis=1), varies, tied, fitted)
+    return found, fitted
 
 
 def _read_climate(
     covariate: object, record: Record, blocks: TimeBlocks
-) -> tuple[Covariate | None, Doubles]:
-    """Return the covariate, and the span of each block of time on the covariate's time axis."""
+) -> tuple[Covariate | None, TimeBlocks]:
+    """Return the covariate, and the blocks of time with their periods on its time axis."""
     if covariate is None:
-        return None, np.zeros((2, len(blocks.first)))
-    if (spans := blocks.spans) is None:  # Maxima without years are matched by their position.
-        if blocks.sizes.max() > 1:
+        return None, blocks
+    if (periods := blocks.periods) is None:  # Maxima without years are matched by their position.
+        if not blocks.are_single:
             raise ValueError(
                 "a covariate is matched by date, but the data have no dates; give them a time "
                 "coordinate of dates or years"
@@ -158,43 +192,68 @@ def _read_climate(
         if isinstance(covariate, xr.DataArray) and covariate.dims == (dim,):
             covariate = xr.align(record.data, covariate, join="exact", copy=False)[1]
             covariate = covariate.reset_coords(drop=True).drop_vars([dim], errors="ignore")
-        spans = record.positions(blocks.first)[dim] + np.array([[0.0], [1.0]])
-    return read_covariate(covariate, spans, "block", record.clock), spans
+        periods = record.positions(blocks.first)[dim] + np.array([[0.0], [1.0]])
+    fill = blocks.axis.fill
+    full = (
+        np.ones(len(blocks.first), bool)
+        if fill is None
+        else fill.sum(axis=1) >= COMPLETE * fill.sum(axis=1).max()
+    )
+    climate = read_covariate(
+        covariate, [periods, periods[:, full]], f"block={blocks.block!r}", blocks.clock
+    )
+    if blocks.are_single and blocks.clock.dates is not None:
+        periods = climate.periods_from(decimal_years(blocks.clock.dates[blocks.first]), periods)
+    if (
+        not climate.is_time and np.diff(periods, axis=0).min() > 0.9
+    ):  # Report gaps before the data are read.
+        climate.means(*periods[:, full & np.isnan(climate.partial_means(*periods))])
+    return climate, replace(blocks, periods=periods)
 
 
-def _covariate_of(climate: Covariate | None, spans: Doubles, kept: Flags) -> Doubles:
-    if climate is None:
-        return np.zeros(kept.sum())
-    x = climate.means(*spans[:, kept])
-    if np.ptp(x) <= 1e-9 * np.abs(x).max():
+def _covariate_of(
+    climate: Covariate | None, spans: Doubles | None, per_year: float | None, shares: NDArray
+) -> tuple[Covariate | None, Doubles]:
+    """Return the covariate for the data's season, and its mean in each block of time, or NaN."""
+    if climate is None or spans is None:
+        return None, np.zeros(shares.shape[1])
+    used = shares.any(axis=0)
+    if (per_year or 1) < 1.5:
+        climate = climate.in_season(spans[:, used])
+    x = climate.partial_means(*spans)
+    needed = shares.max(axis=0) >= min(1, np.median(shares.max(axis=0)[used]))
+    x[needed] = climate.means(*spans[:, needed])
+    if (lacking := used & np.isnan(x)).any():
+        warn(
+            f"the covariate {climate.name!r} has no value for {lacking.sum()} of the incomplete "
+            f"blocks of time, as in {int(spans[0, lacking][0])}, so they are left out; extend it",
+            DataWarning,
+        )
+    if np.ptp(x[needed]) <= 1e-9 * np.abs(x[needed]).max():
         raise ValueError(
             f"the covariate {climate.name!r} is the same in all blocks of time, so its effect "
             "cannot be estimated; leave it out"
         )
-    return x
+    return climate, x
 
 
-def _range_of(x: Doubles, valid: Flags) -> Doubles:
-    return np.where(valid, x, -np.inf).max(axis=1) - np.where(valid, x, np.inf).min(axis=1)
-
-
-def _member_coords(record: Record, blocks: TimeBlocks, kept: Flags) -> dict[Hashable, xr.Variable]:
-    """Return the ensemble member of each block of time."""
-    coords = record.event_coords(blocks.first[kept])
+def _member_coords(record: Record, first: Integers) -> dict[Hashable, xr.Variable]:
+    """Return the ensemble member of each block of time, from its first step."""
+    coords, along = record.event_coords(first), time_dim(record.data, record.dims)
     return {
         dim: xr.Variable("time", coords[dim].values, coords[dim].attrs)
         for dim in (*record.dims, *episode_members(record.data))
-        if dim not in ("time", time_dim(record.data, record.dims))
+        if dim not in ("time", along)
+        and (record.clock.dates is not None or not is_date_part_name(dim))
     }
 
 
 def _on_cells(
     record: Record,
     arrays: Mapping[str, NDArray],
-    tails: Mapping[str, str],
     climate: Covariate | None,
 ) -> dict[str, xr.Variable]:
-    on_cells = {}
+    on_cells, tails = {}, by_variable("tail", record.options.tail, record.names)
     for role, values in arrays.items():
         variables = record.cells.restore(values, _KIND.grids[role].dims, role)
         shared.in_data_units(variables, record.data.variables, _LONG_NAMES[role])
@@ -208,4 +267,6 @@ def _on_cells(
                     variable.attrs["units"] = f"({units})/({climate.units})"
             elif role not in ("location", "scale"):
                 variable.attrs["units"] = "1"
+            if role in ("scale", "slope"):
+                mark_difference(variable)
     return on_cells

@@ -4,9 +4,10 @@ The parameters are θ = (μ, log s, ξ, b). A maximum y at the covariate x is st
 
     z = (y - μ - b x) / s  in the shift model,    z = (y exp(-b x) - μ) / s  in the scale model.
 
-Then u = log(1 + ξ z) / ξ has the standard Gumbel distribution. The *cost* is the negative
-log-likelihood plus the penalty weight (ξ - centre)². A confidence limit of any function of θ is
-its most extreme value in the region where the cost is less than a given rise above its minimum.
+Then u = log(1 + ξ z) / ξ has the standard Gumbel distribution, if the block of time is complete.
+With the coverage p, the probability that u is not exceeded is exp(-p exp(-u)). The *cost* is the
+negative log-likelihood plus the penalty weight (ξ - centre)². A confidence limit of any function of
+θ is its most extreme value in the region where the cost is at most a given rise above its minimum.
 """
 
 import numpy as np
@@ -15,23 +16,25 @@ from xextremes._common.arrays import Doubles
 from xextremes._common.jit import inner_kernel, kernel
 
 STATIONARY, SHIFT, SCALE = range(3)  # the models
-LEVEL, VARIATE, LOG_RATIO, SLOPE = range(4)  # the functions of θ that have confidence limits
+# The functions of θ that have confidence limits. The last is the ratio for a return level.
+LEVEL, VARIATE, LOG_RATIO, SLOPE, LOG_RATIO_OF_LEVEL = range(5)
 
-# The maxima (NaN if missing), the covariate, the model, and the penalty's weight and centre.
-Sample = tuple[Doubles, Doubles, int, float, float]
+# The maxima (NaN if missing), their coverage, the covariate, the model, and the penalty's weight
+# and centre. A negative coverage marks a censored maximum, which is at most the given value.
+Sample = tuple[Doubles, Doubles, Doubles, int, float, float]
 # A function of θ: its kind, the model, a value or a Gumbel variate, two values of the covariate,
 # and the number of blocks of time in a year.
 Target = tuple[int, int, float, float, float, float]
 
 # The rows of the work array. The Hessian takes rows 0 to 3, and its Cholesky factor rows 4 to 7.
-_FACTOR, _GRADIENT, _NEWTON, _ASCENT, _STEP, _POINT, _TRIAL, _RAY, _N_ROWS = 4, *range(8, 16)
+_FACTOR, _GRADIENT, _NEWTON, _ASCENT, _STEP, _POINT, _TRIAL, _RAY, N_ROWS = 4, *range(8, 16)
 _FAR = 20.0  # a Gumbel variate that is exceeded with a probability of 2e-9
 
 
 @inner_kernel
 def _cost(sample: Sample, theta: Doubles, work: Doubles) -> float:
     """Return the cost, and put its gradient and the lower triangle of its Hessian in ``work``."""
-    maxima, covariate, model, weight, centre = sample
+    maxima, shares, covariate, model, weight, centre = sample
     shape, inverse = theta[2], np.exp(-theta[1])
     if not shape > -1:  # Below -1, the likelihood has no upper bound.
         return np.inf
@@ -39,7 +42,7 @@ def _cost(sample: Sample, theta: Doubles, work: Doubles) -> float:
     g0 = g1 = g3 = h00 = h10 = h11 = h20 = h21 = h30 = h31 = h32 = 0.0
     g2, h22, h33 = 2 * weight * (shape - centre), 2 * weight, 1.0 * (model == STATIONARY)
     for i in range(len(maxima)):
-        y, x = maxima[i], covariate[i]
+        y, x, exact = maxima[i], covariate[i], 1.0 * (shares[i] > 0)
         if np.isnan(y):
             continue
         if model == SCALE:
@@ -49,7 +52,9 @@ def _cost(sample: Sample, theta: Doubles, work: Doubles) -> float:
             z, z_b, scaled = (y - theta[0] - theta[3] * x) * inverse, -x * inverse, 0.0
         a = shape * z
         if not a > -1:
-            return np.inf
+            if exact or shape > 0:
+                return np.inf
+            continue  # No value can exceed this one.
         # A suffix names a derivative: with respect to z, to the shape (s) or to the slope (b).
         u_z = 1 / (1 + a)
         if abs(a) < 1e-3:
@@ -59,21 +64,21 @@ def _cost(sample: Sample, theta: Doubles, work: Doubles) -> float:
             u = np.log(1 + a) / shape
             u_s = (z * u_z - u) / shape
             u_ss = -(z * z * u_z * u_z + 2 * u_s) / shape
-        t = np.exp(-u)
-        cost += theta[1] + theta[3] * scaled + (1 + shape) * u + t
-        c_u = 1 + shape - t
+        t = abs(shares[i]) * np.exp(-u)
+        cost += exact * (theta[1] + theta[3] * scaled + (1 + shape) * u) + t
+        c_u = exact * (1 + shape) - t
         c_z, c_zz = c_u * u_z, (t - c_u * shape) * u_z * u_z
-        c_zs, mixed = (1 + t * u_s - c_z * z) * u_z, c_zz * z + c_z
+        c_zs, mixed = (exact + t * u_s - c_z * z) * u_z, c_zz * z + c_z
         g0 -= c_z * inverse
-        g1 += 1 - c_z * z
-        g2 += u + c_u * u_s
-        g3 += scaled + c_z * z_b
+        g1 += exact - c_z * z
+        g2 += exact * u + c_u * u_s
+        g3 += exact * scaled + c_z * z_b
         h00 += c_zz * inverse * inverse
         h10 += mixed * inverse
         h11 += mixed * z
         h20 -= c_zs * inverse
         h21 -= c_zs * z
-        h22 += u_s * (2 + t * u_s) + c_u * u_ss
+        h22 += u_s * (2 * exact + t * u_s) + c_u * u_ss
         h30 -= c_zz * z_b * inverse
         h31 -= mixed * z_b
         h32 += c_zs * z_b
@@ -133,7 +138,7 @@ def _minimise(sample: Sample, theta: Doubles, work: Doubles) -> float:
     step, trial, cost = work[_NEWTON], work[_TRIAL], np.inf
     for _ in range(40):  # A larger scale brings all maxima inside the distribution's range.
         cost = _cost(sample, theta, work)
-        if cost < 20 * len(sample[0]) + sample[3]:
+        if cost < 20 * len(sample[0]) + sample[4]:
             break
         theta[1] += 0.5
     for _ in range(100):
@@ -157,6 +162,7 @@ def _minimise(sample: Sample, theta: Doubles, work: Doubles) -> float:
 @kernel
 def fit(
     maxima: Doubles,
+    shares: Doubles,
     penalties: Doubles,
     thetas: Doubles,
     costs: Doubles,
@@ -164,10 +170,19 @@ def fit(
     model: int,
 ) -> None:
     """Improve each cell's θ in place, and set its cost. ``penalties`` are weights and centres."""
-    work = np.empty((_N_ROWS, 4))
+    work = np.empty((N_ROWS, 4))
     for j in range(len(maxima)):
-        sample = (maxima[j], covariate, model, penalties[j, 0], penalties[j, 1])
+        sample = (maxima[j], shares[j], covariate, model, penalties[j, 0], penalties[j, 1])
         costs[j] = _minimise(sample, thetas[j], work)
+
+
+@kernel
+def hessians(
+    maxima: Doubles, shares: Doubles, thetas: Doubles, out: Doubles, covariate: Doubles, model: int
+) -> None:
+    """Put the lower triangle of each cell's Hessian, without the penalty, in ``out[cell, :4]``."""
+    for j in range(len(maxima)):
+        _cost((maxima[j], shares[j], covariate, model, 0.0, 0.0), thetas[j], out[j])
 
 
 @inner_kernel
@@ -202,9 +217,14 @@ def _evaluate(target: Target, theta: Doubles, far: float) -> float:
     kind, model, value, x, other_x, per_year = target
     if kind == SLOPE:
         return theta[3]
-    if kind == LEVEL:
+    if kind in (LEVEL, LOG_RATIO_OF_LEVEL):
         level = theta[0] + np.exp(theta[1]) * _standard_level(theta[2], value)
-        return level * np.exp(theta[3] * x) if model == SCALE else level + theta[3] * x
+        change = theta[3] * (x if kind == LEVEL else other_x)
+        level = level * np.exp(change) if model == SCALE else level + change
+        if kind == LEVEL:
+            return level
+        variate = _variate(theta, model, level, x, far)
+        return _log_probability(variate, per_year) - _log_probability(value, per_year)
     variate = _variate(theta, model, value, x, far)
     if kind == VARIATE:
         return variate
@@ -282,6 +302,7 @@ def _limit(
 @kernel
 def intervals(
     maxima: Doubles,
+    shares: Doubles,
     weights: Doubles,
     thetas: Doubles,
     rises: Doubles,
@@ -294,14 +315,14 @@ def intervals(
 
     ``question`` is a `Target` without its value.
     """
-    work, (kind, model, x, other_x, per_year) = np.empty((_N_ROWS, 4)), question
+    work, (kind, model, x, other_x, per_year) = np.empty((N_ROWS, 4)), question
     for j in range(len(maxima)):
         best, weight = thetas[j], weights[j]
-        if not _cost((maxima[j], covariate, model, 0.0, 0.0), best, work) < np.inf:
+        if not _cost((maxima[j], shares[j], covariate, model, 0.0, 0.0), best, work) < np.inf:
             continue
         # The centre of the penalty is the one for which the fit is the minimum.
         centre = best[2] + work[_GRADIENT, 2] / (2 * weight) if weight else 0.0
-        sample = (maxima[j], covariate, model, weight, centre)
+        sample = (maxima[j], shares[j], covariate, model, weight, centre)
         for i in range(values.shape[1]):
             if not np.isnan(values[j, i]):
                 target = (kind, model, values[j, i], x, other_x, per_year)

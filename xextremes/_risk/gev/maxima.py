@@ -5,65 +5,87 @@ from __future__ import annotations
 import math
 import re
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import NDArray
 
 from xextremes._blocks import chunks, engine, staging
 from xextremes._blocks.engine import Delayed
+from xextremes._checks import maxima as cautions
 from xextremes._checks.first_pass import check_steps
-from xextremes._checks.maxima import COMPLETE
-from xextremes._common.arguments import Duration, is_calendar_period
-from xextremes._common.arrays import DEFAULT_FILL, Doubles, Flags, Integers
+from xextremes._checks.values import refuse_infinite
+from xextremes._common.arguments import Duration, by_variable, is_calendar_period
+from xextremes._common.arrays import (
+    DEFAULT_FILL,
+    Doubles,
+    Flags,
+    Floats,
+    Integers,
+    is_valid,
+)
 from xextremes._grid.cells import split_fields
+from xextremes._record.layouts import reject_long_table
 from xextremes._record.record import Record
-from xextremes._time.axes import step_times, time_dim
-from xextremes._time.blocks import maxima_blocks, read_block
+from xextremes._record.variables import is_date_part_name
+from xextremes._risk.gev.coverage import COMPLETE, Axis, against_usual, coverage
+from xextremes._time.axes import step_times, time_dim, year_numbers
+from xextremes._time.blocks import block_name, maxima_blocks, read_block, years_of_peaks
 from xextremes._time.clock import Clock
 from xextremes._time.dates import decimal_years
-from xextremes._time.periods import calendar_periods, steps_in_year
+from xextremes._time.periods import DAY, calendar_periods, period_limits, periods_per_year
 
 _YEARLY = re.compile(r"[YA][SE]?(-\w+)?")
+_SLAB = 2**20  # the number of counts from which the coverage is computed at a time
 
 
 @dataclass(frozen=True)
 class TimeBlocks:
-    """The block of each step (-1 for none), and each block's first step and number of steps.
+    """The block of time of each step (-1 for none), and the step's month within it.
 
-    ``spans`` are the starts and ends as decimal years, and ``per_year`` the number of blocks in a
-    year, if these are known. ``lengths`` are the numbers of steps, or for episodes those of their
-    original steps. They are None if the steps are a list of events.
+    Each block has a ``first`` step and a label in ``times``. ``periods`` are its start and end as
+    decimal years, if the steps have dates or years. ``block`` is the argument to record.
     """
 
+    block: int | str
+    clock: Clock
     codes: Integers
+    months: Integers
+    axis: Axis
     first: Integers
-    sizes: Integers
     times: NDArray
-    spans: Doubles | None
-    per_year: float | None
-    lengths: Integers | None
+    periods: Doubles | None
 
-    def complete(self, counts: NDArray) -> Flags:
-        """Return which blocks have enough values, given their numbers as (cell, block).
+    @property
+    def are_single(self) -> bool:
+        """Whether the steps are maxima already."""
+        return bool(self.axis.sizes.sum(axis=1).max() == 1)
 
-        Each cell is compared with its own fuller blocks, so a record of one season is complete.
-        """
-        if self.lengths is None:  # The number of events in a year says nothing about gaps.
-            return counts > 0
-        covered = counts * (self.lengths / self.sizes)
-        rank = np.count_nonzero(counts, axis=1)[:, None] // 10
-        usual = np.take_along_axis(np.sort(covered, axis=1), -1 - rank, axis=1)
-        # A month has four or five weeks, so among a few steps one fewer is not a gap.
-        one_fewer = (counts == self.sizes) & (counts >= np.maximum(usual - 1, 4))
-        return (counts > 0) & ((covered >= COMPLETE * usual - 1e-9) | one_fewer)
+    def spans(self, season: Flags) -> Doubles | None:
+        """Return the part of each period that has steps in the ``season``."""
+        if self.periods is None or self.clock.dates is None or self.are_single:
+            return self.periods
+        return _spans(self.clock, self.block, np.where(season, self.codes, -1), self.periods)
+
+    def per_year(self, season: Flags) -> float | None:
+        """Return the number of blocks of time in a year, of those with steps in the ``season``."""
+        if self.periods is None:
+            return 1.0 if self.are_single or isinstance(self.block, str) else None
+        if _YEARLY.fullmatch(str(self.block)):
+            return 1.0
+        return periods_per_year(self.periods[0, np.unique(self.codes[season & (self.codes >= 0)])])
 
 
 def read_time_blocks(record: Record, block: int | Duration) -> TimeBlocks:
     """Divide the steps into blocks. Years may be numbers, as after ``groupby("time.year")``."""
-    clock, years = record.clock, _year_numbers(record, block)
+    clock, years = _clock_and_years(record, block)
+    cautions.check_length(block, clock)
     is_yearly = isinstance(block, str) and bool(_YEARLY.fullmatch(block))
+    if (is_yearly or block_name(block) == 1) and (freq := years_of_peaks(clock, str(block))):
+        block = freq
     length: int | pd.Timedelta | Integers
     if years is not None and is_yearly:
         length = np.unique(np.floor(years), return_inverse=True)[1]
@@ -72,180 +94,330 @@ def read_time_blocks(record: Record, block: int | Duration) -> TimeBlocks:
     steps, starts = maxima_blocks(clock, length)
     if not len(starts):
         raise ValueError(f"block={block!r} is longer than the record; use shorter blocks of time")
-    sizes, codes = np.diff(starts, append=len(steps)), np.full(record.n_steps, -1)
-    codes[steps] = np.repeat(np.arange(len(starts)), sizes)
-    first, last = steps[starts], steps[starts + sizes - 1]
-    original, original_codes, lengths = clock, codes, _lengths(clock, steps, sizes)
-    if clock.spans is not None:
-        original, original_codes = _original_steps(clock, block, codes)
-        lengths = np.bincount(original_codes + 1)[1:] if clock.seconds is not None else None
+    block, first, codes = block_name(block), steps[starts], np.full(record.n_steps, -1)
+    codes[steps] = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(steps)))
+    if block not in record.data.variables and len(record.dims) == 1:
+        times = clock.ticks if years is None else years
+        cautions.warn_about_repeats(times, clock.members, codes, str(record.dims[0]))
+    times, periods = _labels(clock, years, block, codes, first)
+    months = _months(clock, block, codes, periods)
+    axis = _axis(clock, block, codes, months, first)
+    return TimeBlocks(block, clock, codes, months, axis, first, times, periods)
 
-    times: NDArray
-    spans, per_year = None, None
+
+def _clock_and_years(record: Record, block: int | Duration) -> tuple[Clock, Doubles | None]:
+    """Return the clock, and each step's year if there are no dates but a coordinate of years."""
+    data, dims, clock = record.data, record.dims, record.clock
     if clock.dates is not None:
-        times = clock.dates[first]
-        if is_calendar_period(block):
-            index, period_starts = clock.periods(str(block), "block")
-            times = period_starts[index[first]]
-        begins = decimal_years(times)
-        per_year = 1.0 if is_yearly else _blocks_per_year(begins)
-        if sizes.max() > 1 and original.dates is not None:
-            ends = pd.Series(original.ticks).groupby(original_codes).agg(["idxmin", "idxmax"])
-            spans = _whole_months(
-                *(decimal_years(original.dates[at]) for at in ends.loc[0:].values.T)
-            )
-        else:  # The maxima were taken before, and each stands for its whole block.
-            begins = np.floor(begins) if per_year == 1 and not is_yearly else begins
-            spans = np.array([begins, begins + (1 / per_year if per_year <= 1 else 1e-6)])
-    elif years is not None:
-        times, spans = np.floor(years[first]).astype(int), np.floor([years[first], years[last] + 1])
-        per_year = 1.0 if is_yearly else _blocks_per_year(years[first])
-    else:
-        times = clock.ticks[first].astype(int)
-        per_year = 1.0 if sizes.max() == 1 or isinstance(block, str) else None
-    return TimeBlocks(codes, first, sizes, times, spans, per_year, lengths)
-
-
-def _year_numbers(record: Record, block: int | Duration) -> Doubles | None:
-    """Return each step's year if the steps have no dates, but a coordinate that counts years."""
-    data, dims = record.data, record.dims
-    if record.clock.dates is not None:
-        return None
+        return clock, None
     named = [block] if isinstance(block, str) else []
-    for name in [*named, step_times(data, dims), time_dim(data, dims)]:
+    counting = [dim for dim in dims if year_numbers(data, dim) is not None]
+    for name in [*named, *counting, step_times(data, dims), time_dim(data, dims)]:
         time = data.variables.get(name)
         if time is None or time.dtype.kind not in "iuf" or not set(time.dims) <= set(dims):
             continue
-        if "year" in str(name).lower() or 1000 <= time.min() <= time.max() < 3000:
-            return record.by_step(time).astype(float)
-    return None
+        is_named = re.search(r"(?<!of)(?<!of_)year", str(name).lower()) or name in counting
+        if is_named or 1000 <= time.min() <= time.max() < 3000:
+            reject_long_table(data, record.names, dims, name)
+            break
+    else:
+        return clock, None
+    years = record.by_step(time).astype(float)
+    if name in dims and (parts := [dim for dim in dims if dim != name and is_date_part_name(dim)]):
+        # With the dimensions year and day of the year, time runs along both.
+        def numbered(along: list) -> Integers:
+            shape = [data.sizes[dim] for dim in along]
+            return record.by_step(xr.Variable(along, np.arange(math.prod(shape)).reshape(shape)))
+
+        members = numbered([dim for dim in dims if dim not in (name, *parts)])
+        clock = Clock(numbered([name, *parts]).astype(float), None, members)
+    return clock, years
 
 
-def _blocks_per_year(begins: Doubles) -> float:
-    distinct = np.unique(begins)
-    if len(distinct) < 2:
-        return 1.0
-    gap = float(np.quantile(np.diff(distinct), 0.25))
-    if gap < 0.9:
-        return steps_in_year(distinct, 1.0, 1.0)
-    return 1 / (round(gap) if abs(gap - round(gap)) < 0.03 else gap)
+def _labels(
+    clock: Clock, years: Doubles | None, block: int | str, codes: Integers, first: Integers
+) -> tuple[NDArray, Doubles | None]:
+    """Return the time that labels each block, and the period that the block stands for."""
+    if years is not None:
+        last = pd.Series(years).groupby(codes).max().loc[0:]
+        return np.floor(years[first]).astype(int), np.floor([years[first], last + 1])
+    if clock.dates is None:
+        return clock.ticks[first].astype(int), None
+    are_single = len(first) == np.count_nonzero(codes >= 0)
+    if is_calendar_period(block):
+        index, starts = clock.periods(str(block), "block")
+        times, periods = (
+            starts[index[first]],
+            period_limits(clock.dates, str(block))[:, index[first]],
+        )
+        # Yearly maxima that were taken before keep their own years, such as those from October.
+        if not (are_single and block == "YS" and _is_regular(clock)):
+            return times, periods
+    else:
+        times, periods = (
+            clock.dates[first],
+            decimal_years(clock.dates[first]) + np.array([[0], [1e-6]]),
+        )
+        if not are_single:
+            return times, np.array([periods[0], _spans(clock, block, codes, periods)[1]])
+    assert clock.intervals is not None
+    return times, clock.intervals[:, first] if _is_regular(clock) else periods
 
 
-def _whole_months(first: Doubles, last: Doubles) -> Doubles:
-    """Return spans from the first and last steps. Those longer than 3 weeks are whole months."""
+def _spans(clock: Clock, block: int | str, codes: Integers, periods: Doubles) -> Doubles:
+    """Return the time from each block's first step to its last. Over 3 weeks, take whole months."""
+    original, codes = _original_steps(clock, block, codes)
+    assert original.dates is not None
+    ends = pd.Series(original.ticks).groupby(codes).agg(["idxmin", "idxmax"]).loc[0:]
+    first, last = (decimal_years(original.dates[at]) for at in ends.values.T)
     months = np.floor(12 * np.array([first, last]) + 1e-6) + np.array([[0], [1]])
-    return np.where(last - first > 0.06, months / 12, [first, last + 1e-6])
+    spans = periods.copy()
+    spans[:, ends.index] = np.where(last - first > 0.06, months / 12, [first, last + 1e-6])
+    return spans
 
 
-def _lengths(clock: Clock, steps: Integers, sizes: Integers) -> Integers | None:
-    """Return the numbers of steps in the blocks, or None if the steps are irregular."""
-    times = clock.ticks if clock.seconds is None else clock.seconds
-    intervals = np.diff(times[steps])[np.diff(clock.members[steps]) == 0]
-    usual = np.median(intervals) if len(intervals) else 0
-    is_regular = usual and np.mean(abs(intervals - usual) < 0.15 * usual) >= 0.5
-    return sizes if is_regular else None
-
-
-def _original_steps(clock: Clock, block: int | Duration, codes: Integers) -> tuple[Clock, Integers]:
+def _original_steps(clock: Clock, block: int | str, codes: Integers) -> tuple[Clock, Integers]:
     """Return the steps that episodes were made from, and the block of time of each, or -1.
 
     An episode belongs to the block of its peak, but may cover a part of the next calendar period.
     """
     original, episode = clock.observed
-    if not is_calendar_period(block) or clock.dates is None or original.dates is None:
+    if original is clock or not is_calendar_period(block):
         return original, codes[episode]
+    assert clock.dates is not None
+    assert original.dates is not None
     periods = calendar_periods(np.r_[clock.dates, original.dates], str(block))[0]
     keys = np.r_[clock.members, original.members] * (periods.max() + 1) + periods
     by_key = np.full(keys.max() + 1, -1)
-    by_key[keys[: len(codes)]] = codes
+    np.maximum.at(by_key, keys[: len(codes)], codes)
     return original, by_key[keys[len(codes) :]]
 
 
-_JOINS = np.fmin, np.fmax, np.add
+def _is_regular(clock: Clock) -> bool:
+    """Return whether most steps are evenly spaced, unlike a list of events."""
+    times = clock.ticks if clock.seconds is None else clock.seconds
+    intervals = np.diff(times[clock.order])[np.diff(clock.members[clock.order]) == 0]
+    usual = np.median(intervals) if len(intervals) else 0
+    return bool(usual and np.mean(abs(intervals - usual) < 0.15 * usual) >= 0.5)
+
+
+def _months(clock: Clock, block: int | str, codes: Integers, periods: Doubles | None) -> Integers:
+    """Return each step's month within its block, or 0 unless all blocks have the same months."""
+    is_dense = periods is not None and np.count_nonzero(codes >= 0) > periods.shape[1]
+    if periods is None or not is_dense or clock.dates is None or clock.spans is not None:
+        return np.zeros(len(codes), np.int64)
+    if is_calendar_period(block):
+        return (clock.months - np.rint(12 * periods[0]).astype(np.int64)[codes]) % 12
+    return clock.months % 12 * (periods_per_year(periods[0]) == 1)
+
+
+def _axis(
+    clock: Clock, block: int | str, codes: Integers, months: Integers, first: Integers
+) -> Axis:
+    """Measure how much of each month of each block of time is on the time axis."""
+    shape = len(first), int(months.max()) + 1
+    places = np.where(codes < 0, -1, codes * shape[1] + months)
+
+    def count(places: Integers) -> Integers:
+        return np.bincount(places + 1, minlength=math.prod(shape) + 1)[1:].reshape(shape)
+
+    sizes = lengths = count(places)
+    ends = np.diff(clock.members[first], prepend=-1, append=-1) != 0
+    ends = ends[:-1] | ends[1:]
+    if clock.spans is not None and clock.seconds is not None:
+        lengths = count(_original_steps(clock, block, codes)[1])
+    elif sizes.sum(axis=1).max() == 1 or clock.spans is not None or not _is_regular(clock):
+        return Axis(sizes, None, ends)
+    elif shape[1] > 1 and clock.seconds is not None:
+        days = clock.seconds // DAY  # Readings may become more frequent, so count days.
+        lengths = count(np.unique(places + 1j * days).real.astype(np.int64))
+        # If only weekdays or wet hours are listed, a month with any of them is complete.
+        if np.count_nonzero(np.diff(clock.ticks[clock.order]) > 1) > np.count_nonzero(sizes) / 2:
+            return Axis(sizes, (sizes > 0).astype(float), ends)
+    fill = against_usual(lengths[None], np.ones((1, len(first), 1), bool))[0]
+    return Axis(sizes, None if shape[1] == 1 and np.median(fill) < COMPLETE else fill, ends)
+
+
+class _Extremes(NamedTuple):
+    """The minima and maxima of some cells in one block of time, and the month of the tail's one.
+
+    ``counts`` are the numbers of values, as (month, *cells).
+    """
+
+    low: Floats
+    high: Floats
+    month: NDArray
+    counts: NDArray
 
 
 @dataclass(frozen=True)
-class _Maxima:
-    """The minima, maxima and numbers of values of some cells by block of time, to be added."""
+class _Reduced:
+    """The extremes of some cells by block of time. Those of two chunks of time can be added."""
 
-    blocks: dict[int, tuple[NDArray, ...]]
+    blocks: dict[int, _Extremes]
+    sign: float
 
-    def __add__(self, other: _Maxima) -> _Maxima:
+    def __add__(self, other: _Reduced) -> _Reduced:
         left, right = self.blocks, other.blocks
-        both = {
-            key: tuple(join(left[key][i], right[key][i]) for i, join in enumerate(_JOINS))
-            for key in left.keys() & right.keys()
-        }
-        return _Maxima(left | right | both)
+        both = {key: _joined([left[key], right[key]], self.sign) for key in left.keys() & right}
+        return _Reduced(left | right | both, self.sign)
 
 
-def _reduce(chunk: NDArray, codes: Integers) -> _Maxima:
-    """Reduce a (*steps, *cells) array. ``codes`` has each step's block of time, or -1."""
-    blocks, flat = {}, codes.ravel()
-    order = np.argsort(flat, kind="stable")
-    for steps in np.split(order, 1 + np.flatnonzero(np.diff(flat[order]))):
-        if len(steps) and flat[steps[0]] >= 0:
-            is_slice = codes.ndim == 1 and steps[-1] - steps[0] < len(steps)
+def _joined(parts: list[_Extremes], sign: float) -> _Extremes:
+    lows, highs, months, counts = map(np.array, zip(*parts, strict=True))
+    return _Extremes(*_outermost(lows, highs, months, sign), counts.sum(axis=0, dtype=counts.dtype))
+
+
+def _outermost(
+    lows: Floats, highs: Floats, months: NDArray, sign: float
+) -> tuple[Floats, Floats, NDArray]:
+    """Reduce along the first axis. Of equal extremes, the one in the first month is taken."""
+    low, high = np.fmin.reduce(lows), np.fmax.reduce(highs)
+    return low, high, np.where(highs == high if sign > 0 else lows == low, months, 11).min(axis=0)
+
+
+def _reduce(chunk: NDArray, places: Integers, width: int, most: int, sign: float) -> _Reduced:
+    """Reduce a (*steps, *cells) array. ``places`` number each step's block of time and month.
+
+    A block of time has ``width`` months, and a month has at ``most`` so many steps.
+    """
+    flat, cells = places.ravel(), chunk.shape[places.ndim :]
+    order, dtype = np.argsort(flat, kind="stable"), np.result_type(chunk.dtype, np.float32)
+    order, count_type = order[flat[order] >= 0], np.min_scalar_type(most)
+    blocks = {}
+    for in_block in _runs(order, flat // width):
+        lows, highs = np.full((2, width, *cells), np.nan, dtype)
+        counts = np.zeros((width, *cells), count_type)
+        for steps in _runs(in_block, flat):
+            is_slice = places.ndim == 1 and steps[-1] - steps[0] < len(steps)
             at = (
-                slice(steps[0], steps[-1] + 1) if is_slice else np.unravel_index(steps, codes.shape)
+                slice(steps[0], steps[-1] + 1)
+                if is_slice
+                else np.unravel_index(steps, places.shape)
             )
-            blocks[int(flat[steps[0]])] = _extremes(chunk[at])
-    return _Maxima(blocks)
+            month = flat[steps[0]] % width
+            lows[month], highs[month], counts[month] = _extremes(chunk[at])
+        months = np.arange(width, dtype=np.uint8).reshape(-1, *[1] * len(cells))
+        blocks[int(flat[in_block[0]] // width)] = _Extremes(
+            *_outermost(lows, highs, months, sign), counts
+        )
+    return _Reduced(blocks, sign)
 
 
-def _extremes(values: NDArray) -> tuple[NDArray, ...]:
+def _runs(steps: Integers, keys: Integers) -> list[Integers]:
+    return np.split(steps, 1 + np.flatnonzero(np.diff(keys[steps]))) if len(steps) else []
+
+
+def _extremes(values: NDArray) -> tuple[NDArray, NDArray, NDArray | int]:
     low, high = values.min(axis=0), values.max(axis=0)
-    counts = np.full(low.shape, len(values), np.int32)
-    if values.dtype.kind == "f":
-        largest = min(float(np.finfo(values.dtype).max), 0.999 * DEFAULT_FILL)
-        if not ((low >= -largest) & (high <= largest)).all():
-            valid = np.abs(values) <= largest
-            counts, values = valid.sum(axis=0, dtype=np.int32), np.where(valid, values, np.nan)
-            low, high = np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
-    return low, high, counts
+    if values.dtype.kind != "f" or (high.astype(float) < 0.999 * DEFAULT_FILL).all():
+        return low, high, len(values)
+    valid = is_valid(values.astype(np.result_type(values, np.float32), copy=False))
+    values = np.where(valid, values, np.nan)
+    return np.fmin.reduce(values), np.fmax.reduce(values), np.count_nonzero(valid, axis=0)
 
 
-def block_extremes(record: Record, codes: Integers, progress: bool) -> list[NDArray]:
-    """Return the minima, the maxima and the numbers of finite values, each as (cell, block)."""
-    variables, axes = record.data.variables, len(record.dims)
-    fields = split_fields(variables, record.names, record.dims)
-    arrays = [field.pack(variables, record.dims) for field in fields]
-    runner = engine.Engine(any(map(staging.is_lazy, arrays)), progress)
-    grid = codes.reshape(arrays[0].shape[:axes])
-    parts: list[tuple[int, tuple[slice, ...]]] = []
-    work = []
-    for i, array in enumerate(arrays):
-        for region, tasks in _tasks(array, grid):
-            parts.append((i, region))
-            work.append(engine.total(tasks))
-    out = [
-        [np.empty((codes.max() + 1, *a.shape[axes:]), dtype or a.dtype) for a in arrays]
-        for dtype in (None, None, np.int32)
+def _finish(reduced: _Reduced, axis: Axis) -> tuple[list[NDArray], Flags]:
+    """Return the minima, maxima, coverage and counts (block, *cells), and the months with data."""
+    found = [reduced.blocks[key] for key in range(len(axis.sizes))]
+    low, high, month, counts = map(np.array, zip(*found, strict=True))
+    extreme, month = (
+        (high if reduced.sign > 0 else -low).reshape(len(low), -1),
+        month.reshape(len(low), -1),
+    )
+    counts, size = counts.reshape(*axis.sizes.shape, -1), max(_SLAB // axis.sizes.size, 1)
+    slabs = [slice(start, start + size) for start in range(0, extreme.shape[1], size)]
+    shares = [
+        coverage(axis, np.moveaxis(counts[..., at], -1, 0), extreme[:, at].T, month[:, at].T)
+        for at in slabs
     ]
-    for (i, region), found in zip(parts, runner.compute("Maxima", work), strict=True):
-        for key, statistics in found.blocks.items():
-            for by_field, values in zip(out, statistics, strict=True):
-                by_field[i][key][region] = values
+    totals = counts.sum(axis=1, dtype=np.min_scalar_type(axis.sizes.sum(axis=1).max()))
+    return [
+        low,
+        high,
+        np.vstack(shares).T.reshape(low.shape),
+        totals.reshape(low.shape),
+    ], counts.max(axis=2) > 0
+
+
+class Extremes(NamedTuple):
+    """Each (cell, block of time)'s maximum, with the sign that makes extreme values large.
+
+    It comes with its `coverage` and its number of values. ``present`` marks the steps in whose
+    month some cell has a value.
+    """
+
+    maxima: Floats
+    shares: NDArray[np.float32]
+    counts: NDArray
+    sign: Doubles
+    present: Flags
+    runner: engine.Engine
+
+
+def block_extremes(record: Record, blocks: TimeBlocks) -> Extremes:
+    """Read the data, and check their values."""
+    variables, axes, axis = record.data.variables, len(record.dims), blocks.axis
+    tails = by_variable("tail", record.options.tail, record.names)
+    fields = split_fields(variables, record.names, record.dims, tails)
+    arrays = [field.pack(variables, record.dims) for field in fields]
+    runner = engine.Engine(any(map(staging.is_lazy, arrays)), record.options.progress)
+    places = np.where(blocks.codes < 0, -1, blocks.codes * axis.sizes.shape[1] + blocks.months)
+    signs = {name: 1.0 if tail == "upper" else -1.0 for name, tail in tails.items()}
+    regions, work = [], []
+    for i, (field, array) in enumerate(zip(fields, arrays, strict=True)):
+        grid = places.reshape(array.shape[:axes])
+        for region, task in _tasks(array, grid, axis, signs[field.names[0]]):
+            regions.append((i, region))
+            work.append(task)
+    found, has_data = zip(*runner.compute("Maxima", work), strict=True)
+    by_field: dict[int, list[NDArray]] = {}
+    for (i, region), parts in zip(regions, found, strict=True):
+        if i not in by_field:
+            by_field[i] = [np.empty((len(p), *arrays[i].shape[axes:]), p.dtype) for p in parts]
+        for whole, part in zip(by_field[i], parts, strict=True):
+            whole[(slice(None), *region)] = part
+    del found, parts
     # Codes for missing values may lie at either end, whichever tail is fitted.
-    single = np.count_nonzero(codes >= 0) == codes.max() + 1
-    ends = [np.concatenate(pair[int(single) :]) for pair in zip(out[0], out[1], strict=True)]
-    unpacked = (field.unpack(array) for field, array in zip(fields, ends, strict=True))
-    by_name = {name: values for part in unpacked for name, values in part.items()}
-    check_steps(record, by_name)
-    return [record.cells.join(fields, by_field).T for by_field in out]
+    ends: dict[str, NDArray] = {}
+    for field, (low, high, *_) in zip(fields, by_field.values(), strict=True):
+        ends |= field.unpack(high if blocks.are_single else np.concatenate([low, high]))
+        refuse_infinite(low)
+        refuse_infinite(high)
+    check_steps(record.but(margins="none"), ends)
+    del ends
+    cells, columns = record.cells, list(zip(*by_field.values(), strict=True))
+    tail_ends = [
+        high if signs[f.names[0]] > 0 else -low
+        for f, low, high in zip(fields, *columns[:2], strict=True)
+    ]
+    maxima, shares, counts = (cells.join(fields, parts).T for parts in (tail_ends, *columns[2:]))
+    sign = np.repeat([signs[name] for name in cells.names], np.diff(cells.starts))
+    present = np.r_[np.any(has_data, axis=0).ravel(), False][places]
+    return Extremes(maxima, shares, counts, sign, present, runner)
 
 
-def _tasks(array: Any, codes: Integers) -> list[tuple[tuple[slice, ...], list[Delayed]]]:
-    """Return each region of the cells, with a task for each of its chunks of time."""
-    axes, call = codes.ndim, engine.delayed(_reduce, pure=False)
+def _tasks(
+    array: Any, places: Integers, axis: Axis, sign: float
+) -> list[tuple[tuple[slice, ...], Delayed]]:
+    """Return each region of the cells, with the task that reduces all its chunks of time."""
+    axes, shape = places.ndim, array.shape[places.ndim :]
+    call = engine.delayed(
+        partial(_reduce, width=axis.sizes.shape[1], most=int(axis.sizes.max()), sign=sign),
+        pure=False,
+    )
+    finish = engine.delayed(partial(_finish, axis=axis), pure=False)
     if not staging.is_lazy(array):
-        limit = max(1, staging.setting("block-size") * (codes.max() + 1) // (8 * codes.size))
-        regions = chunks.regions(chunks.split(tuple((n,) for n in array.shape[axes:]), limit))
-        return [(at, [call(array[(..., *at)], codes)]) for at in regions]
+        limit = min(
+            staging.setting("block-size") * len(axis.sizes) // (8 * places.size),
+            8 * _SLAB // axis.sizes.size,
+        )
+        regions = chunks.regions(chunks.split(tuple((n,) for n in shape), max(limit, 1)))
+        return [(at, finish(call(array[(..., *at)], places))) for at in regions]
     array = array.rechunk(chunks.merge(array.chunks, 0))  # Drops empty chunks.
     by_cells = array.to_delayed().reshape(math.prod(array.numblocks[:axes]), -1).T
-    times = [codes[at] for at in chunks.regions(array.chunks[:axes])]
+    times = [places[at] for at in chunks.regions(array.chunks[:axes])]
     return [
-        (at, [call(chunk, some) for chunk, some in zip(column, times, strict=True)])
+        (at, finish(engine.total(map(call, column, times))))
         for at, column in zip(chunks.regions(array.chunks[axes:]), by_cells, strict=True)
     ]

@@ -1,21 +1,23 @@
 """Read a result of `gev`, which may have been edited, and the values to compare with it."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xextremes import _results
-from xextremes._common.arguments import Climate, confidence_level, plain, shown
+from xextremes._blocks.engine import Engine
+from xextremes._common.arguments import confidence_level, plain, shown
 from xextremes._common.arrays import Doubles, Flags
 from xextremes._common.attributes import attribute
 from xextremes._grid.cells import Cells, cells_of
 from xextremes._read import unit_conflict
 from xextremes._record.covariate import stored_covariate
-from xextremes._risk.gev.estimates import Fitted, Samples
-from xextremes._risk.gev.fit import MODELS, PARAMETERS, runner
+from xextremes._risk.gev.estimates import Fitted, Maxima
+from xextremes._risk.gev.fit import MODELS, PARAMETERS, labels
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,30 @@ class SavedFit:
         """Whether the length of a block of time is known. If not, periods count blocks."""
         return "blocks_per_year" in self.result.attrs
 
-    def climate(self, argument: str, climate: Climate | None) -> float:
+    @property
+    def is_relative(self) -> bool:
+        """Whether changes are given in per cent."""
+        return bool(self.result.attrs.get("relative", self.result.attrs["model"] == "scale"))
+
+    def climate_name(self, given: object) -> str:
+        """Describe a checked argument such as ``at``, or the record if there is no covariate."""
+        if not self.has_covariate:
+            first, last = labels(np.sort(self.result["time"].values)[[0, -1]], 1)
+            return f"{first} to {last}"
+        if isinstance(given, slice):
+            return f"{self.climate_name(given.start)} to {self.climate_name(given.stop)}"
+        if given is None:
+            return str(self.result.attrs["last_year"])
+        if not isinstance(given, Real):
+            return given if isinstance(given, str) else labels(np.array([given]), 365)[0]
+        series = stored_covariate(self.result)
+        return (
+            f"{given:g}"
+            if series.is_time
+            else f"{series.name} = {given:.3g} {series.units}".strip()
+        )
+
+    def climate(self, argument: str, climate: object) -> float:
         """Return the value of the covariate that an argument such as ``at`` stands for."""
         if self.has_covariate:
             last_year = int(self.result.attrs["last_year"])
@@ -49,11 +74,13 @@ class SavedFit:
             )
         return 0.0
 
-    def estimate(self, kind: int, values: Doubles, x: float = 0, other_x: float = 0) -> Doubles:
+    def estimate(
+        self, kind: int, values: Doubles, x: float = 0, other_x: float = 0, reach: float = 1
+    ) -> Doubles:
         """Return `Fitted.estimate` as (3, value, cell), for values (value, cell)."""
         out = np.full((3, len(values), len(self.used)), np.nan)
         values = np.broadcast_to(values, out.shape[1:])[:, self.used].T
-        out[..., self.used] = self.fits.estimate(kind, values, x, other_x).transpose(0, 2, 1)
+        out[..., self.used] = self.fits.estimate(kind, values, x, other_x, reach).transpose(0, 2, 1)
         return out
 
     def restore(
@@ -73,23 +100,32 @@ class SavedFit:
 
 
 def read_fit(
-    data: object, verb: str, level: float | None = None, progress: bool = True
+    data: object,
+    verb: str,
+    level: float | None = None,
+    progress: bool = True,
+    names: Sequence[str] = (),
 ) -> SavedFit:
-    """Check a result of `gev`. ``level`` replaces its level of confidence."""
+    """Check a result of `gev`. ``level`` replaces its level of confidence.
+
+    ``names`` selects variables, and gives their order.
+    """
     result = _results.require(data, verb, "gev")
-    model, names = str(result.attrs["model"]), _results.names_with(result, "maxima")
+    model, keys = str(result.attrs["model"]), _results.names_with(result, "maxima")
+    sources = {name: source for source, name in keys.items()}
+    keys = {sources[name]: name for name in names} or keys
     roles = [*PARAMETERS[: 3 + (model != "stationary")], "penalty", "n_blocks"]
     found = {role: _results.names_with(result, role) for role in roles}
-    lost = [f"{name}_{role}" for name in names for role in roles if name not in found[role]]
+    lost = [f"{name}_{role}" for name in keys for role in roles if name not in found[role]]
     if model != "stationary" and "covariate" not in result.variables:
         lost.append("covariate")
-    if lost or not names:
+    if lost or not keys:
         raise ValueError(
             f"{verb} needs {lost or 'the maxima'}, which this fit has lost; pass the complete fit"
         )
-    cells = cells_of(result, [str(name) for name in names.values()], ("time",))
+    cells = cells_of(result, [str(name) for name in keys.values()], ("time",))
     columns = {
-        role: cells.flatten(xr.Dataset({names[n]: result.variables[found[role][n]] for n in names}))
+        role: cells.flatten(xr.Dataset({keys[n]: result.variables[found[role][n]] for n in keys}))
         for role in roles
     }
     tails = [result[name].attrs["tail"] for name in cells.names]
@@ -104,15 +140,41 @@ def read_fit(
             "select them in the data and call gev again, and to choose a climate, give at="
         )
     x = result["covariate"].values if model != "stationary" else np.zeros(maxima.shape[1])
-    samples = Samples.of(maxima[used], np.ravel(x), MODELS[model], runner("Intervals", progress))
+    shares = np.isfinite(maxima).astype(np.float32)  # Version 0.3 used complete blocks only.
+    if covered := _results.names_with(result, "coverage"):
+        on_cells = xr.Dataset({keys[n]: result.variables[covered[n]] for n in keys})
+        shares = np.nan_to_num(cells.flatten(on_cells, ["time"]).T.astype(np.float32))
+    elif "blocks_left_out" in result.attrs:
+        raise ValueError(
+            f"{verb} needs the coverage, which this fit has lost; pass the complete fit"
+        )
     fits = Fitted(
-        samples,
-        samples.thetas(parameters[:, used]),
+        Maxima(maxima, shares, np.ravel(x), MODELS[model]).select(used),
+        parameters[:, used],
         columns["penalty"][used],
         confidence_level(result.attrs["level"] if level is None else level),
         float(result.attrs.get("blocks_per_year", 1)),
+        Engine(False, progress),
     )
     return SavedFit(result, cells, sign, used, fits)
+
+
+def read_other_fit(other: xr.Dataset, fit: SavedFit) -> SavedFit:
+    """Check a second result of `gev`, and put its cells in the order of the first."""
+    other, names = _results.require(other, "against", "gev"), fit.cells.names
+    found = [*_results.names_with(other, "maxima").values()]
+    if len(found) == len(names) == 1:
+        other = other.rename({found[0]: names[0]})
+    other = fit.cells.align(other, ["time"], "against", "the fit")
+    for name in names:
+        if problem := unit_conflict(name, other, fit.result, "against", "the fit"):
+            raise ValueError(f"{problem}; convert the data, and fit again")
+        if other[name].attrs["tail"] != fit.result[name].attrs["tail"]:
+            raise ValueError(f"the two fits have different tails of {name!r}; fit the same one")
+    second = read_fit(other, "against", fit.fits.level, names=names)
+    if second.in_years != fit.in_years:
+        raise ValueError("only one of the two fits has dates or years; give both the same blocks")
+    return second
 
 
 def read_values(
