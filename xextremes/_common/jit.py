@@ -211,6 +211,24 @@ def _trailing_zeros(typing_context: object, word: numba.types.Type) -> Intrinsic
     return numba.uint64(numba.uint64), generate
 
 
+VECTOR = 16  # the number of values that `count_below` compares at once
+
+
+@intrinsic
+def _count_below(typing_context: object, array: numba.types.Array, start: object, value: object) -> Intrinsic:
+    def generate(context: BaseContext, builder: ir.IRBuilder, _: object, args: Values) -> ir.Value:
+        data = context.make_array(array)(context, builder, args[0]).data
+        vector = ir.VectorType(args[2].type, VECTOR)
+        address = builder.bitcast(builder.gep(data, [args[1]]), vector.as_pointer())
+        first = builder.insert_element(vector(None), args[2], ir.IntType(32)(0))
+        copies = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), VECTOR)(None))
+        below = builder.fcmp_ordered("<", builder.load(address, align=4), copies)
+        count = builder.ctpop(builder.bitcast(below, ir.IntType(VECTOR)))
+        return builder.zext(count, ir.IntType(64))
+
+    return numba.uint64(array, numba.uint64, array.dtype), generate
+
+
 @inlined_kernel
 def array_at(address: int, length: int, dtype: np.dtype | type[np.generic]) -> NDArray:
     """View the memory at an address as a contiguous array."""
@@ -220,5 +238,7 @@ def array_at(address: int, length: int, dtype: np.dtype | type[np.generic]) -> N
 _pointer_to = cast(Callable[[int], Any], _as_pointer)
 # Return the position of the lowest bit that is set, in a word that is not 0.
 trailing_zeros = cast(Callable[[np.uint64], np.uint64], _trailing_zeros)
+# Count how many of the `VECTOR` values of a contiguous array from a position on are below a value.
+count_below = cast(Callable[[NDArray, np.uint64, float], np.uint64], _count_below)
 # Ask the processor to fetch the memory at an address. A bad address is ignored.
 prefetch = cast(Callable[[int], None], _prefetch)

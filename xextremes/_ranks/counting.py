@@ -1,7 +1,7 @@
 """Exact ranks, as the number of reference values that are at least as large as a value.
 
 ``x[steps]`` is ranked against ``reference[rows]``, a tile of cells at a time. Only the reference
-values above a pivot are sorted. This leaves out the ordinary values when only the largest matter,
+values above a pivot are counted. This leaves out the ordinary values when only the largest matter,
 and the many ties at the lowest value, such as zero rain, when all do. Values are multiplied by
 ``sign``, which is -1 for the lower tail.
 """
@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xextremes._common.arrays import DEFAULT_FILL, Flags, Floats, Integers, is_valid
+from xextremes._ranks.buckets import Counts, count_at_least
 from xextremes._common.jit import U, array_at, inlined_kernel, kernel, prefetch, trailing_zeros
 
-Counts = NDArray[np.int32]
 
 _BATCH = 64  # rows that are compared together, one for each bit of a word
 _AHEAD = 16  # rows between a prefetch and its use
@@ -196,27 +196,16 @@ def rank_largest(
     width = _LANES * min(
         1 + _TILE_VALUES // (_LANES * max(len(steps), len(rows), 1)), 8, 1 + (d - 1) // _LANES
     )
-    largest, against = Largest(x, steps, sign, width), Largest(reference, rows, sign, width)
+    largest = Largest(x, steps, sign, width)
+    against = largest if is_whole else Largest(reference, rows, sign, width)
+    counts = np.empty(largest.values.shape, np.int32)
     for start in range(0, d, width):
         largest.collect(cells := slice(start, start + width), pivots)
-        if is_whole:
-            totals, longest = largest, largest.sizes.max()
-            against.values[:, :longest] = largest.values[:, :longest]
-        else:
+        if not is_whole:
             against.collect(cells, pivots)
-            totals, longest = against, against.sizes.max()
-        ordered = against.values[: len(totals.sizes), :longest]
-        for series, size in zip(ordered, totals.sizes.tolist(), strict=True):
-            series[size:] = np.inf
-        ordered.sort()
-        counts = (
-            against.positions[: len(ordered)]
-            if len(steps) <= len(rows)
-            else np.empty((len(ordered), len(steps)), np.int32)
-        )
-        _count(against.values, totals.sizes, largest.values, largest.sizes, counts)
-        varies = _varies(reference[:, cells], rows, totals)
-        yield Tile(cells, largest, counts, totals.at_least, totals.valid, varies)
+        count_at_least(against.values, against.sizes, largest.values, largest.sizes, counts)
+        varies = _varies(reference[:, cells], rows, against)
+        yield Tile(cells, largest, counts[: len(varies)], against.at_least, against.valid, varies)
 
 
 def rank_all(
@@ -246,22 +235,6 @@ def _varies(x: Floats, rows: Integers, largest: Largest) -> Flags:
     return varies
 
 
-@kernel
-def _count(ordered: Floats, lengths: Counts, values: Floats, sizes: Counts, out: Counts) -> None:
-    """Count by bisection. All values of a cell take each step together, without branches."""
-    for j in range(len(out)):
-        reference, wanted, below = ordered[j], values[j], out[j]
-        size, length = U(sizes[j]), U(lengths[j])
-        for i in range(size):
-            below[i] = 0
-        while length:
-            half = (length + U(1)) >> U(1)
-            for i in range(size):
-                place = U(np.uint32(below[i]))
-                below[i] = place + (half & (U(0) - U(reference[place + half - U(1)] < wanted[i])))
-            length -= half
-        for i in range(size):
-            below[i] = lengths[j] - below[i]
 
 
 @kernel
