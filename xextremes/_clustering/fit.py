@@ -32,6 +32,7 @@ from xextremes._events.angles import Angles, angles_of, check_plan
 from xextremes._events.geometry import Geometry, Sketch, nearest
 from xextremes._events.spectral import find_events
 from xextremes._read import read
+from xextremes._record.blocks import RecordBlocks
 from xextremes._record.options import parse_options
 from xextremes._record.record import Record
 from xextremes._results.checks import require_clusters
@@ -133,11 +134,16 @@ class Clusters:
 
 
 def find_clusters(
-    record: Record, angles: Angles, events: Integers, k: int, method: Method
+    record: Record,
+    angles: Angles,
+    events: Integers,
+    k: int,
+    method: Method,
+    ranked: RecordBlocks | None = None,
 ) -> Clusters:
     """Cluster the events, which are at these steps of the data, with the method's search."""
     if method.search == "stable":
-        with stable.ranked_steps(record, angles.spec) as steps:
+        with stable.ranked_steps(record, angles.spec, ranked) as steps:
             return stable_clusters(steps, angles, events, k, method)
     return Clusters(solve_each_k(angles, method, [k])[k])
 
@@ -165,12 +171,13 @@ def _cluster_stable(
     k, options = 1 if is_auto else cluster_count("k", k), parse_options(keywords)
     record, attrs = read(data, options), {**method.attrs(), "init": "none"}
     check_plan(record, k)
-    events = find_events(record, clustered=True)
+    events = find_events(record, clustered=True, keep_ranks=True)
     angles = Angles(events.spec, options.progress, k, events.missing)
     if is_auto:
         _, k, choice_attrs = choose_k(angles, method)
         attrs |= choice_attrs
-    return as_fit(angles, find_clusters(record, angles, events.steps, k, method), attrs)
+    clusters = find_clusters(record, angles, events.steps, k, method, events.ranked)
+    return as_fit(angles, clusters, attrs)
 
 
 def cluster(

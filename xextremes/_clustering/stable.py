@@ -5,7 +5,7 @@ and their exact cosines with the events, so the ranks of all steps and cells are
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -52,34 +52,41 @@ class RankedSteps:
 
 
 @contextmanager
-def ranked_steps(record: Record, spec: xr.Dataset) -> Iterator[RankedSteps]:
-    """Provide the ranks of the data that gave a spectral result, within the context."""
+def ranked_steps(
+    record: Record, spec: xr.Dataset, ranked: RecordBlocks | None = None
+) -> Iterator[RankedSteps]:
+    """Provide the ranks of the data behind a spectral result, which may be ``ranked`` already."""
     weights = cell_weights(spec, record.cells)
     chosen, shares = sample_cells(weights, SAMPLED_CELLS)
-    with record.changed(weights=_results.weights(spec)).blocks(keeps=0) as blocks:
-        sample = np.nan_to_num(ranks_of_cells(blocks, chosen), copy=False)
+    scaled = record.changed(weights=_results.weights(spec))
+    with nullcontext(ranked) if ranked else scaled.blocks(keeps=0) as blocks:
+        sample = ranks_of_cells(blocks, chosen, missing=0.0)
         sample *= np.sqrt(shares)
         at = partial(blocks.standardized, missing=0.0)
         yield RankedSteps(sample, at, weights, np.ones(len(sample)))
 
 
-def ranks_of_cells(blocks: RecordBlocks, chosen: Integers) -> Doubles:
+def ranks_of_cells(blocks: RecordBlocks, chosen: Integers, missing: float = np.nan) -> Doubles:
     """Return Y (step, cell) in some cells, without ranking the others."""
     numbers = np.full(blocks.n_cells, -1.0)
     numbers[chosen] = np.arange(len(chosen))
     marked = blocks.with_weights(numbers)
-    parts = blocks.engine.compute("Ranking cells", marked.ranking_tasks(_rank_marked))
+    parts = blocks.engine.compute(
+        "Ranking cells", marked.ranking_tasks(_rank_marked, missing=missing)
+    )
     order, columns = map(np.hstack, zip(*parts, strict=True))
-    return columns[:, np.argsort(order)]
+    return columns if (np.diff(order) > 0).all() else columns.take(np.argsort(order), axis=1)
 
 
 def _rank_marked(
-    block: NDArray, marks: Doubles, reference: NDArray | None, *, ranking: RankRule
+    block: NDArray, marks: Doubles, reference: NDArray | None, *, ranking: RankRule, missing: float
 ) -> tuple[Doubles, Doubles]:
     if not (cells := marks >= 0).any():
         return marks[cells], np.empty((len(block), 0))
     reference = None if reference is None else reference[:, cells]
-    return marks[cells], standardize_block(block[:, cells], None, reference, ranking=ranking)
+    return marks[cells], standardize_block(
+        block[:, cells], None, reference, ranking=ranking, missing=missing
+    )
 
 
 @dataclass(frozen=True)

@@ -215,7 +215,9 @@ VECTOR = 16  # the number of values that `count_below` compares at once
 
 
 @intrinsic
-def _count_below(typing_context: object, array: numba.types.Array, start: object, value: object) -> Intrinsic:
+def _count_below(
+    typing_context: object, array: numba.types.Array, start: object, value: object
+) -> Intrinsic:
     def generate(context: BaseContext, builder: ir.IRBuilder, _: object, args: Values) -> ir.Value:
         data = context.make_array(array)(context, builder, args[0]).data
         vector = ir.VectorType(args[2].type, VECTOR)

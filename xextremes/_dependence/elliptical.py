@@ -15,7 +15,8 @@ from xextremes._common.arrays import Doubles, Flags, Floats, Integers, divide
 from xextremes._common.report import AssumptionWarning, warn
 from xextremes._dependence.matrix import FEWER_CELLS
 from xextremes._events.spectral import check_cells
-from xextremes._ranks.shared import Ranks, by_cell, quantiles
+from xextremes._ranks.block import by_cell
+from xextremes._ranks.shared import Ranks, quantiles
 from xextremes._record.blocks import CellBlocks
 from xextremes._record.options import Options
 

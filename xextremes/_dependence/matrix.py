@@ -21,9 +21,9 @@ from xextremes._common.report import progress_bar
 from xextremes._dependence import kernels
 from xextremes._dependence.kernels import Series
 from xextremes._events.spectral import check_cells
-from xextremes._ranks.block import RankRule
+from xextremes._ranks.block import RankRule, by_cell
 from xextremes._ranks.kernels import MarginScale
-from xextremes._ranks.shared import Ranks, by_cell, count_valid, doubled_ranks, quantiles, rank_type
+from xextremes._ranks.shared import Ranks, count_valid, doubled_ranks, quantiles, rank_type
 from xextremes._record.blocks import CellBlocks
 from xextremes._record.options import OPTIONS_OF
 from xextremes._record.record import Record

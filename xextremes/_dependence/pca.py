@@ -31,8 +31,8 @@ from xextremes._events import selection
 from xextremes._events.angles import Angles
 from xextremes._events.selection import Selector
 from xextremes._events.spectral import check_cells, find_events, planned_events
-from xextremes._ranks.block import RadiusSums, flat_weights
-from xextremes._ranks.shared import Ranks, by_cell, count_valid, quantiles
+from xextremes._ranks.block import RadiusSums, by_cell, flat_weights
+from xextremes._ranks.shared import Ranks, count_valid, quantiles
 from xextremes._read import read
 from xextremes._record.blocks import BlockFunction, CellBlocks
 from xextremes._record.options import OPTION_NAMES, SELECTORS, parse_options

@@ -87,7 +87,8 @@ class Study:
     def events(self) -> Events:
         """The events of the record. With a given fit, they are checked to be those of the fit."""
         check_plan(self.record, self.k, self.method.check_size)
-        events = find_events(self.record, clustered=self.needs_fit)
+        keep_ranks = self.method.search == "stable" and self.given is None
+        events = find_events(self.record, None, self.needs_fit, keep_ranks)
         if self.given is not None and (difference := _difference(self.given, events.spec)):
             raise ValueError(
                 f"the fit was made from other data: {difference}; pass the data that gave the fit, "
@@ -103,12 +104,14 @@ class Study:
     @cached_property
     def fit(self) -> xr.Dataset:
         """The given fit, once it is known to be of these data, or else a new one."""
-        steps = self.events.steps
+        events = self.events
         if self.given is not None:
             if self.needs_fit:
                 check_gaps(self.angles.blocks, _positions(self.given), self.angles.missing)
             return self.given
-        clusters = find_clusters(self.record, self.angles, steps, self.k, self.method)
+        clusters = find_clusters(
+            self.record, self.angles, events.steps, self.k, self.method, events.ranked
+        )
         return as_fit(self.angles, clusters, {**self.method.attrs(), "init": "none"})
 
     @cached_property

@@ -34,6 +34,7 @@ class Events:
     steps: Integers
     present: Flags
     missing: float
+    ranked: RecordBlocks | None = None  # the ranks of all steps, if they were kept
 
 
 def planned_events(options: Options, n: int) -> int | None:
@@ -42,13 +43,17 @@ def planned_events(options: Options, n: int) -> int | None:
 
 
 def find_events(
-    record: Record, fixed: selection.Cut | None = None, clustered: bool = False
+    record: Record,
+    fixed: selection.Cut | None = None,
+    clustered: bool = False,
+    keep_ranks: bool = False,
 ) -> Events:
     """Select the events, or apply the ``fixed`` cut of an earlier result with its scaled weights.
 
     The first pass ranks only the largest values of each cell, which gives bounds on every radius.
     The second pass computes exact ranks for the steps that these bounds cannot rule out.
-    If the events will be ``clustered``, the warning about gaps waits for the clusters.
+    If the events will be ``clustered``, the warning about gaps waits for the clusters. A caller
+    that will need most other steps too may ``keep_ranks``, so that the data are ranked only once.
     """
     options, coords = record.options, record.cell_coords()
     _results.check_free([*record.names, *coords, *record.event_coords(np.arange(0))])
@@ -57,7 +62,9 @@ def find_events(
 
     expected = planned_events(options, record.n_steps) or record.n_steps // 20
     keeps = record.n_steps if options.threshold == 0 else expected
-    with record.blocks(keeps) as blocks:
+    with record.blocks(keeps) as values:
+        ranked = values.ranked_once() if keep_ranks else None
+        blocks = ranked or values
         # A small share may need a second attempt, which is cheap only for data in memory.
         small_share = not blocks.engine.lazy and record.n_cells >= _MANY_CELLS
         tasks = partial(bounding_tasks, blocks, options.norm, expected)
@@ -112,7 +119,7 @@ def find_events(
             "tie_share": cut.tie_share,
         },
     )
-    return Events(spec, steps[kept], sums.present, missing)
+    return Events(spec, steps[kept], sums.present, missing, ranked)
 
 
 def bounding_tasks(

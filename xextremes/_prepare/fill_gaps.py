@@ -19,8 +19,8 @@ from xextremes._grid.cells import sample_cells
 from xextremes._grid.sphere import cartesian
 from xextremes._prepare.imputation import MIN_SHARED, MISSING, UNIT, Scores, impute
 from xextremes._prepare.output import as_given, like
-from xextremes._ranks.block import RankRule
-from xextremes._ranks.shared import by_cell, doubled_ranks, quantiles
+from xextremes._ranks.block import RankRule, by_cell
+from xextremes._ranks.shared import doubled_ranks, quantiles
 from xextremes._read import as_dataset, read, with_options
 from xextremes._record.blocks import CellBlocks
 from xextremes._record.options import OPTIONS_OF, parse_options

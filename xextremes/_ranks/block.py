@@ -60,7 +60,7 @@ class RankRule:
 
     ``sign`` is -1 for the lower tail. ``groups`` holds a code from 0 for each time step, and
     ``reference_groups`` does so for the reference. ``new`` marks the steps that are not in the
-    reference.
+    reference. With ``is_stored``, a block holds its `stored_counts` in place of its values.
     """
 
     sign: float
@@ -69,6 +69,7 @@ class RankRule:
     groups: Integers | None = None
     reference_groups: Integers | None = None
     new: Flags | None = None
+    is_stored: bool = False
 
     @property
     def ranked_against_groups(self) -> Integers:
@@ -139,10 +140,44 @@ def standardize_block(
     Missing values become ``missing``. If ``new`` is passed, it replaces ``ranking.new``.
     """
     ranking = ranking if new is None else replace(ranking, new=new)
-    x, reference = as_floats(block, reference_block, ranking.margin.ranks)
-    steps = np.arange(len(x)) if steps is None else steps
-    y = _standardize(x, reference, flat_weights(weights, block), ranking, steps, missing)[0]
+    steps = np.arange(len(block)) if steps is None else steps
+    if ranking.is_stored:
+        y = np.empty((len(steps), len(stored := by_cell(block))))
+        kernels.look_up(stored, steps, *kernels.tables(stored, ranking.margin, missing), y)
+    else:
+        x, reference = as_floats(block, reference_block, ranking.margin.ranks)
+        y = _standardize(x, reference, flat_weights(weights, block), ranking, steps, missing)[0]
     return y.reshape(len(steps), *block.shape[1:])
+
+
+def stored_counts(block: NDArray, weights: Doubles | None, *, ranking: RankRule) -> kernels.Stored:
+    """Rank all steps, for a caller that needs many of them more than once. There are no groups."""
+    x, rows = as_floats(block, None)[0], np.arange(len(block))
+    stored = np.empty(x.shape[::-1], np.uint16)
+    used = (flat_weights(weights, block) > 0) & unmasked(x, None, ranking)
+    for tile, counts in counting.rank_all(x, rows, None, rows, ranking.sign):
+        stored[tile.cells] = counts if (tile.valid == len(x)).all() else np.maximum(counts, 0)
+        used[tile.cells] &= tile.varies
+    stored[~used] = 0
+    return stored.T.reshape(block.shape)
+
+
+def _stored_radii(block: NDArray, weights: Doubles, margin: MarginScale, norm: float) -> RadiusSums:
+    stored, sums = by_cell(block), np.zeros((len(block), 2))
+    (y, starts), (plain, _) = (
+        kernels.tables(stored, m, 0) for m in (margin, MarginScale(margin.law))
+    )
+    valid = stored.max(axis=1)
+    weights = weights * (valid > 0)
+    pairs = np.c_[y, plain] ** (2 if norm == 2 else 1)
+    kernels.add_stored(stored, pairs, starts, weights, norm == np.inf, sums)
+    totals = int(np.count_nonzero(valid)), weights.sum(), int(valid.sum())
+    return RadiusSums(norm, sums[:, 0], 0.0, sums[:, 0] > 0, *totals, plain=sums[:, 1])
+
+
+def by_cell(block: NDArray) -> NDArray:
+    """Convert a (step, *cells) block to a contiguous (cell, step) array."""
+    return np.ascontiguousarray(block.reshape(len(block), -1).T)
 
 
 def exact_radii(
@@ -155,6 +190,9 @@ def exact_radii(
     steps: Integers | None = None,
 ) -> RadiusSums:
     """Compute the exact radii of the selected steps (by default all) without storing Y."""
+    if ranking.is_stored:
+        y = standardize_block(block, ranking=ranking, steps=steps)
+        return radius_sums(y, weights, norm=norm)
     x, reference = as_floats(block, reference_block, ranking.margin.ranks)
     w, steps = flat_weights(weights, block), np.arange(len(x)) if steps is None else steps
     width, total = max(8, _MAX_VALUES // max(1, len(steps))), None
@@ -288,6 +326,8 @@ def bound_radii(
     share: float,
 ) -> RadiusSums:
     """Bound the radius of each step by ranking only about the top ``share`` of each cell."""
+    if ranking.is_stored:
+        return _stored_radii(block, flat_weights(weights, block), ranking.margin, norm)
     if not ranking.margin.ranks:
         return exact_radii(block, weights, reference_block, ranking=ranking, norm=norm)
     x, reference = as_floats(block, reference_block)

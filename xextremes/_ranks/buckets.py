@@ -98,7 +98,7 @@ def _find_keys(
         size = min(np.int32(size >> shift), centre)
         keys[i] = key = np.int32(centre - size if t < 0 else centre + size)
         low, high = min(low, key), max(high, key)
-    return low, high
+    return int(low), int(high)
 
 
 @inner_kernel
@@ -132,17 +132,17 @@ def _mark_mixed(
     ordered: Floats, starts: NDArray[np.uint32], low: int, high: int, is_mixed: Flags
 ) -> int:
     """Mark the buckets that need several comparisons, and return the sum of their squared sizes."""
-    total, large = 0, 0
+    total, large = 0, False
     for key in range(U(low), U(high + 1)):
         is_mixed[key] = is_large = np.uint32(starts[key + U(1)] - starts[key]) > np.uint32(VECTOR)
-        large |= is_large
+        large |= bool(is_large)
     for key in range(U(low), U(high + 1) if large else U(0)):
         if is_mixed[key]:
             start, end, differing = U(starts[key]), U(starts[key + U(1)]), 0
             for i in range(start, end):
                 differing += ordered[i] != ordered[start]
             is_mixed[key] = differing > 0
-            total += np.int64(end - start) ** 2 if differing else 0
+            total += int(np.int64(end - start)) ** 2 if differing else 0
     return total
 
 

@@ -10,12 +10,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from xextremes._common.arrays import DEFAULT_FILL, Flags, Floats, Integers, is_valid
-from xextremes._ranks.buckets import Counts, count_at_least
 from xextremes._common.jit import U, array_at, inlined_kernel, kernel, prefetch, trailing_zeros
-
+from xextremes._ranks.buckets import Counts, count_at_least
 
 _BATCH = 64  # rows that are compared together, one for each bit of a word
 _AHEAD = 16  # rows between a prefetch and its use
@@ -147,7 +145,7 @@ def sampled_pivots(x: Floats, rows: Integers, sign: float, share: float) -> Floa
 
 def smallest(x: Floats, rows: Integers, sign: float) -> Floats:
     """Return for each cell a pivot that no valid value is below."""
-    values = x[rows]
+    values = x if np.array_equal(rows, np.arange(len(x))) else x[rows]
     ends = values.min(axis=0) if sign > 0 else values.max(axis=0)
     if (incomplete := ~is_valid(ends)).any():
         ends[incomplete] = (np.fmin if sign > 0 else np.fmax).reduce(
@@ -233,8 +231,6 @@ def _varies(x: Floats, rows: Integers, largest: Largest) -> Flags:
         values = with_nan(x[np.ix_(rows, undecided)])
         varies[undecided] = np.fmin.reduce(values) < np.fmax.reduce(values)
     return varies
-
-
 
 
 @kernel

@@ -9,10 +9,13 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from xextremes._common.arrays import Doubles, Flags, Integers
 from xextremes._common.jit import U, inlined_kernel, inner_kernel, kernel
 from xextremes._ranks.counting import Counts
+
+Stored = NDArray[np.uint16]  # the counts of all steps, with 0 where missing or masked
 
 _PARETO, _FRECHET, _NONE = range(3)
 _ZERO = np.int64(0)
@@ -142,3 +145,51 @@ def write_y(
                     tabulate_y(margin, count, size, memo)
                 y = memo[U(count), 1]
             out[row, U(first) + j] = y
+
+
+def tables(stored: Stored, margin: MarginScale, missing: float) -> tuple[Doubles, Integers]:
+    """Return Y by count for each number of valid values, and where each cell's table starts.
+
+    ``stored`` is (cell, step). A cell's largest count is its number of valid values.
+    """
+    sizes, which = np.unique(stored.max(axis=1).astype(np.int64), return_inverse=True)
+    starts = np.r_[0, np.cumsum(sizes + 1)]
+    table = np.empty(starts[-1])
+    _fill_tables(sizes, margin, float(missing), table)
+    return table, starts[which]
+
+
+@kernel
+def _fill_tables(sizes: Integers, margin: MarginScale, missing: float, out: Doubles) -> None:
+    at = 0
+    for size in sizes:
+        out[at] = missing if size else np.nan
+        for count in range(1, size + 1):
+            out[at + count] = y_of(margin, count, size)
+        at += size + 1
+
+
+@kernel
+def look_up(
+    stored: Stored, steps: Integers, table: Doubles, starts: Integers, out: Doubles
+) -> None:
+    """Set ``out`` (step, cell) from `tables`. Eight cells at a time fill a line of the cache."""
+    for first in range(0, len(stored), 8):
+        for e in range(U(len(steps))):
+            for j in range(U(first), U(min(first + 8, len(stored)))):
+                out[e, j] = table[U(starts[j]) + stored[j, U(steps[e])]]
+
+
+@kernel
+def add_stored(
+    stored: Stored, pairs: Doubles, starts: Integers, weights: Doubles, is_max: bool, sums: Doubles
+) -> None:
+    """Add each cell's weighted ``pairs`` by count to ``sums`` (step, 2), or keep the largest."""
+    for j in range(len(stored)):
+        counts, start, weight = stored[j], U(starts[j]), weights[j]
+        for i in range(U(len(counts) if weight else 0)):
+            a, b = pairs[start + counts[i], 0], pairs[start + counts[i], 1]
+            if is_max:
+                sums[i, 0], sums[i, 1] = max(sums[i, 0], a), max(sums[i, 1], b)
+            else:
+                sums[i, 0], sums[i, 1] = sums[i, 0] + weight * a, sums[i, 1] + weight * b

@@ -40,11 +40,6 @@ def doubled_ranks(
     return ranks.T.reshape(block.shape)
 
 
-def by_cell(block: NDArray) -> NDArray:
-    """Convert a (step, *cells) block to a contiguous (cell, step) array."""
-    return np.ascontiguousarray(block.reshape(len(block), -1).T)
-
-
 @kernel
 def count_valid(ranks: Ranks) -> Integers:
     """Count the valid steps of each cell. NumPy is slow at counting along an axis."""

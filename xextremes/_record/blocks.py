@@ -21,7 +21,13 @@ from xextremes._common.arrays import Doubles, Flags, Integers
 from xextremes._common.threads import cached_property
 from xextremes._grid.cells import Cells, Field, split_fields
 from xextremes._ranks import copies
-from xextremes._ranks.block import RankRule, flat_weights, radius_sums, standardize_block
+from xextremes._ranks.block import (
+    RankRule,
+    flat_weights,
+    radius_sums,
+    standardize_block,
+    stored_counts,
+)
 from xextremes._ranks.kernels import MarginScale
 from xextremes._record.dry import without_noise
 from xextremes._time.matching import time_keys
@@ -31,6 +37,7 @@ if TYPE_CHECKING:
 
 BlockFunction = Callable[..., Any]
 Operands = tuple[Lazy, Lazy | None, Lazy | None]  # values, weights and reference values
+_MAX_STORED = 2**30  # bytes
 
 
 class Checks(Protocol):
@@ -196,6 +203,19 @@ class RecordBlocks(CellBlocks):
                 for ranking, operands in zip(self.rankings, self.operands, strict=True)
             ]
         )
+
+    def ranked_once(self) -> RecordBlocks | None:
+        """Rank all steps now and keep the ranks, if they are simple and take little memory."""
+        rule, size = self.rankings[0], 2 * self.n_rows * self.n_cells
+        is_simple = rule.margin.ranks and rule.groups is None and self.references[0] is None
+        if self.engine.lazy or not is_simple or self.n_rows >= 2**16 or size > _MAX_STORED:
+            return None
+        arrays = [
+            engine.each(partial(stored_counts, ranking=rule), values, weights, dtype=np.uint16)
+            for rule, (values, weights, _) in zip(self.rankings, self.operands, strict=True)
+        ]
+        rankings = [replace(rule, is_stored=True) for rule in self.rankings]
+        return replace(self, arrays=arrays, rankings=rankings).hold("Ranking")
 
     def derived(self, arrays: Sequence[Lazy]) -> CellBlocks:
         """Return other arrays on the same cells."""

@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 from xextremes._common.arrays import Doubles, Flags, Floats, Integers
 from xextremes._common.jit import kernel
 from xextremes._common.threads import cached_property
-from xextremes._ranks.block import RankRule
+from xextremes._ranks.block import RankRule, by_cell
 from xextremes._ranks.kernels import MarginScale
-from xextremes._ranks.shared import by_cell, doubled_ranks
+from xextremes._ranks.shared import doubled_ranks
 from xextremes._risk.synthesis import steps
 from xextremes._risk.synthesis.steps import Mixture
 from xextremes._risk.tails.distributions import slabs
