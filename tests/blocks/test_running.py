@@ -9,7 +9,9 @@ import shutil
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
+from unittest import mock
 
 import dask
 import dask.array as da
@@ -21,7 +23,8 @@ from hypothesis import strategies as st
 
 import xextremes
 from tests.samples import assert_same, grid
-from xextremes._blocks import chunks
+from xextremes._blocks import chunks, staging
+from xextremes._blocks.engine import Engine
 from xextremes._common.arguments import is_offline
 
 TINY = {"xextremes.load-limit": "1kB", "xextremes.block-size": "16kB"}
@@ -317,3 +320,15 @@ except RuntimeError as error:
 def test_the_offline_setting(value, monkeypatch):
     monkeypatch.setenv("XEXTREMES_OFFLINE", value)
     assert is_offline() == (value in ("1", "true", "YES"))
+
+
+@settings(max_examples=15)
+@given(st.integers(1, 9), st.integers(1, 7), st.integers(100, 3000), st.integers(1, 600))
+def test_blocks_that_are_written_in_bands_come_back_whole(time, lat, block_size, piece):
+    values = np.arange(30 * 7 * 5, dtype="f4").reshape(30, 7, 5)
+    limits = {"xextremes.load-limit": "1", "xextremes.block-size": str(block_size)}
+    with dask.config.set(limits), mock.patch.object(staging, "_PIECE", piece), ExitStack() as stack:
+        blocks = staging.by_cells(
+            da.from_array(values, (time, lat, 5)), 1, Engine(True, False), stack
+        )
+        np.testing.assert_array_equal(blocks, values)

@@ -100,3 +100,16 @@ def test_the_files_of_the_user_stay_open(files, tmp_path):
         with dask.config.set({"xextremes.load-limit": "1kB"}):
             assert_same(files.extremes.spectral(), DATA.extremes.spectral())
         xr.testing.assert_equal(other, DATA)
+
+
+def test_caches_are_emptied_after_each_read_and_keep_their_size(files, monkeypatch):
+    emptied, read = [], sources._Uncached.__getitem__
+
+    def watched(source, region):
+        emptied.append(source.stored.get_array())
+        return read(source, region)
+
+    monkeypatch.setattr(sources._Uncached, "__getitem__", watched)
+    np.testing.assert_array_equal(sources.without_caches((files.pr * 2).data), DATA.pr * 2)
+    assert len(set(map(id, emptied))) == 6
+    assert {v.get_var_chunk_cache()[0] for v in emptied} == {netCDF4.get_chunk_cache()[0]}

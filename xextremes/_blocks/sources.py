@@ -1,22 +1,30 @@
-"""Read the NetCDF files behind a dask array in fewer and larger pieces.
+"""Read the NetCDF files behind a dask array in larger pieces, and with bounded memory.
 
-xarray creates one dask task for each stored chunk, however small it is. Merging these reads needs
+xarray creates one dask task for each stored chunk, however small it is. Changing these reads needs
 the internals of dask and xarray, which may change in any release. All use of them is therefore
-behind the guard in `in_larger_reads`, which falls back to the unchanged array.
+behind guards, which fall back to the unchanged array.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import dask.array as da
 import numpy as np
+import xarray as xr
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
+from numpy.typing import NDArray
 
 from xextremes._blocks import chunks as plan
+
+if TYPE_CHECKING:
+    from xarray.backends.netCDF4_ import NetCDF4ArrayWrapper
+
+_FEW_FILES = 4  # So many keep their caches, which help if reads share stored chunks.
 
 
 class _Read(NamedTuple):
@@ -33,10 +41,46 @@ class _Read(NamedTuple):
 
 def in_larger_reads(array: da.Array, size: int) -> da.Array:
     """Return an equal array in which neighbouring reads are merged, up to ``size`` bytes each."""
-    try:
+    with suppress(Exception):  # A change in dask or xarray may raise any, and must only cost speed.
         return _merge_reads(array, size)
-    except Exception:  # A change in dask or xarray may raise any error, and must only cost speed.
-        return array
+    return array
+
+
+def without_caches(array: da.Array) -> da.Array:
+    """Return an equal array whose reads leave nothing in memory, if it comes from many files."""
+    with suppress(Exception):
+        graph = array.dask
+        sources = {name: graph[name] for name in graph.layers if name.startswith("original-")}
+        uncached = {
+            name: {name: _Uncached(source, stored)}
+            for name, source in sources.items()
+            if (stored := _local_netcdf(source))
+        }
+        if len(uncached) > _FEW_FILES:
+            graph = HighLevelGraph({**graph.layers, **uncached}, graph.dependencies)
+            return da.Array(graph, array.name, array.chunks, meta=array)
+    return array
+
+
+class _Uncached:
+    """Reads a variable, and then empties the cache that the NetCDF library keeps of it.
+
+    That cache takes up to 64 MiB for as long as the file is open. Closing the file would free it
+    too, but the file is the user's, and may have been moved or deleted since it was opened.
+    """
+
+    def __init__(self, source: NDArray, stored: NetCDF4ArrayWrapper) -> None:
+        self.source, self.stored = source, stored
+        self.shape, self.dtype, self.ndim = source.shape, source.dtype, len(source.shape)
+
+    def __getitem__(self, region: tuple[slice, ...]) -> NDArray:
+        values = np.asarray(self.source[region])
+        with suppress(Exception), self.stored.datastore.lock:
+            variable = self.stored.get_array(needs_lock=False)
+            # The library reopens the variable, and loses one that is named like a dimension.
+            if variable.name not in variable.group().dimensions:
+                variable.set_var_chunk_cache(*variable.get_var_chunk_cache())
+        return values
 
 
 def _merge_reads(array: da.Array, size: int) -> da.Array:
@@ -91,7 +135,7 @@ def _trace_read(graph: Mapping[Any, Any], key: object) -> _Read | None:
     parent, region, *others = (a.value if isinstance(a, DataNode) else a for a in node.args)
     if others or not (isinstance(parent, TaskRef) and _is_box(region)):
         return None
-    if node.func is getter and _is_local_netcdf(graph[parent.key]):
+    if node.func is getter and _local_netcdf(graph[parent.key]):
         whole: _Read | None = _Read(str(parent.key), tuple(map(range, graph[parent.key].shape)))
     else:
         whole = _trace_read(graph, parent.key)
@@ -108,11 +152,10 @@ def _is_box(region: object) -> bool:
     )
 
 
-def _is_local_netcdf(source: object) -> bool:
-    """Return whether xarray's lazy wrappers hold a variable of a local NetCDF file."""
-    from xarray.backends import NetCDF4DataStore
-
+def _local_netcdf(source: object) -> NetCDF4ArrayWrapper | None:
+    """Return the variable inside xarray's lazy wrappers, if it is in a local NetCDF file."""
     while type(source).__module__.startswith("xarray.") and hasattr(source, "array"):
         source = source.array
     store = getattr(source, "datastore", None)
-    return isinstance(store, NetCDF4DataStore) and not store.is_remote
+    is_local = isinstance(store, xr.backends.NetCDF4DataStore) and not store.is_remote
+    return cast("NetCDF4ArrayWrapper", source) if is_local else None

@@ -1,8 +1,10 @@
 """Rearrange an array into blocks with all time steps of some cells, and store results for reuse."""
 
+import itertools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import ExitStack
+from functools import partial
 from typing import Any, TypeGuard
 
 import dask
@@ -18,7 +20,7 @@ from xextremes._blocks import scratch, sources
 from xextremes._blocks.engine import Array, Engine, Lazy, tasks, total
 
 _READ_MEMORY = 2**29  # the total bytes that threads may hold while they fill a scratch file
-_SHUFFLE_PIECE = 2**18  # the bytes at which a piece of a shuffle is worth its fixed cost
+_PIECE = 2**18  # the bytes at which a write, or a piece of a shuffle, is worth its fixed cost
 _MAX_GROWTH = 4  # the factor by which the blocks of a shuffle may exceed the setting block-size
 _DEFAULTS = {"block-size": "32 MiB", "load-limit": "128 MiB", "search-limit": "4 GiB"}
 
@@ -51,8 +53,9 @@ def readable(variable: xr.Variable) -> xr.Variable:
     if variable.chunks is not None:
         if not (is_lazy(variable.data) and variable.ndim and variable.size):
             return variable
-        merged: Any = sources.in_larger_reads(variable.data, setting("block-size") // 2)
-        return variable.copy(deep=False, data=merged)
+        merged = sources.in_larger_reads(variable.data, setting("block-size") // 2)
+        array: Any = sources.without_caches(merged)
+        return variable.copy(deep=False, data=array)
     if variable.nbytes > setting("load-limit") and not _is_in_memory(variable):
         return variable.chunk(reading_chunks(variable))
     return variable.copy(deep=False, data=variable.values)
@@ -119,6 +122,12 @@ def by_cells(
     if engine.client is not None:
         return lazy.rechunk(target, method="p2p", block_size_limit=largest)
     if is_large(lazy):
+        # Sorting bands in place is not safe in a lazy graph, which may run twice at the same time.
+        least = _PIECE // (max(slabs[0]) * lazy.dtype.itemsize)
+        if cleanup is not None and plan.volume(target[1:]) < least:
+            bands = plan.split(joined, 2 * least)  # Splitting evenly can halve this size.
+            target = ((n,), *plan.split(bands, max_cells))
+            return _through_scratch("Reading", lazy, target, engine, cleanup, bands)
         return _through_scratch("Reading", lazy, target, engine, cleanup)
     lazy = lazy.rechunk(target, method="tasks")
     return lazy if cleanup is None else engine.persist("Reading", [lazy])[0]
@@ -143,7 +152,7 @@ def _shuffle_size(array: Array, sample_axes: int, engine: Engine) -> int:
     """
     if engine.client is None or not is_lazy(array) or max(array.numblocks[:sample_axes]) == 1:
         return 0
-    return min(math.isqrt(int(array.nbytes) * _SHUFFLE_PIECE), _MAX_GROWTH * setting("block-size"))
+    return min(math.isqrt(int(array.nbytes) * _PIECE), _MAX_GROWTH * setting("block-size"))
 
 
 def scratch_needed(array: Array, sample_axes: int, engine: Engine) -> int:
@@ -216,9 +225,15 @@ def field_tasks(
 
 
 def _through_scratch(
-    label: str, array: Lazy, target: plan.Chunks, engine: Engine, cleanup: ExitStack | None
+    label: str,
+    array: Lazy,
+    target: plan.Chunks,
+    engine: Engine,
+    cleanup: ExitStack | None,
+    bands: plan.Chunks = (),
 ) -> Lazy:
-    file = scratch.Scratch(array.shape[0], target[1:], array.dtype)
+    steps = -(-setting("block-size") // (plan.volume(bands) * array.dtype.itemsize)) * bool(bands)
+    file = scratch.Scratch(array.shape[0], target[1:], array.dtype, bands, steps)
     write = delayed(scratch.Scratch.write, pure=False)
     slabs = zip(array.to_delayed().flat, plan.regions(array.chunks), strict=True)
     writes = [write(file, slab, region) for slab, region in slabs]
@@ -230,6 +245,9 @@ def _through_scratch(
         # Decoding a slab takes about three copies of it.
         threads = max(1, _READ_MEMORY // (3 * plan.volume(array.chunks) * array.dtype.itemsize))
         engine.compute(label, writes, most_threads=threads)
+        if bands:
+            parts = itertools.product(np.ndindex(file.offsets.shape), file.segments)
+            engine.call("Sorting", [partial(file.separate, *part) for part in parts])
     meta = np.empty((0,) * array.ndim, array.dtype)
     return da.map_blocks(file.read, written, chunks=target, dtype=array.dtype, meta=meta)
 
