@@ -109,3 +109,16 @@ def test_cdo_reads_the_patterns(name, make, tmp_path):
     CALLS[name](make()).to_netcdf(tmp_path / "result.nc")
     shown = subprocess.run(["cdo", "-s", "showname", tmp_path / "result.nc"], capture_output=True)
     assert b"pr" in shown.stdout.split(), shown.stderr
+
+
+@pytest.mark.skipif(not shutil.which("cdo"), reason="needs CDO")
+def test_cdo_regrids_the_prototypes_as_the_manual_shows(tmp_path):
+    fit = planted.rain(300).assign_coords(lon=[2.0, 3.0, 4.0, 5.0]).extremes.skmeans(3)
+    fit.lon.attrs["units"], fit.lat.attrs["units"] = "degrees_east", "degrees_north"
+    fit.to_netcdf(tmp_path / "fit.nc")
+    command = "cdo remapbil,r720x360 -selname,pr fit.nc regridded.nc"
+    subprocess.run(command.split(), cwd=tmp_path, check=True, capture_output=True)
+    found = xr.load_dataset(tmp_path / "regridded.nc").pr.dropna("lat", how="all")
+    found = found.sel(lon=slice(2.1, 4.9))
+    assert found.notnull().all()
+    np.testing.assert_allclose(found, fit.pr.interp(lat=found.lat, lon=found.lon), atol=1e-6)

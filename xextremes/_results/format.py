@@ -299,7 +299,7 @@ def _numbers_or_text(objects: np.ndarray) -> np.ndarray:
 
 
 def _mark_levels(result: xr.Dataset, levels: Iterable[Hashable]) -> None:
-    """Mark dimensions as vertical. On unstructured cells, CDO reads only time and levels."""
+    """Mark dimensions as levels or as time. On unstructured cells, CDO reads no others."""
     has_vertical = any(
         attribute(coord, "axis") == "Z"
         or "positive" in coord.attrs
@@ -309,3 +309,5 @@ def _mark_levels(result: xr.Dataset, levels: Iterable[Hashable]) -> None:
     for name in levels:
         if not has_vertical and name in result.coords and result[name].dtype.kind in "iuf":
             result.variables[name].attrs |= {"axis": "Z", "positive": "up"}
+        elif name not in result.coords:  # CDO takes an unlimited dimension for time.
+            result.encoding["unlimited_dims"] = {name}
