@@ -116,20 +116,16 @@ def barrier(runs):
 
 
 def halves(name, splits):
-    """Correlate the excess maps of two random halves of the years, for the cores of one fit."""
-    from xextremes._clustering.fit import Method
-    from xextremes._diagnostics.geography import geography
-    from xextremes._diagnostics.study import Study
-
+    """Fit two random halves of the years, match their clusters, and correlate the excess maps."""
     data = xextremes.tutorial.open_dataset(name).pr
-    fit, found = data.extremes.skmeans(4, **ADVISED), []
+    found = []
     year = np.unique(data.time.dt.year + (data.time.dt.month == 12), return_inverse=True)[1]
     for rng in map(np.random.default_rng, range(splits)):
-        first, maps = rng.permutation(np.arange(year.max() + 1) % 2)[year] == 0, []
-        for half in (first, ~first):
-            study = Study.of(data.isel(time=half), 4, Method(), {}, "geography")
-            vars(study)["fit"] = fit  # A fit to other data is otherwise refused.
-            maps.append(geography(study).pr_excess)
+        first = rng.permutation(np.arange(year.max() + 1) % 2)[year] == 0
+        parts = data.isel(time=first), data.isel(time=~first)
+        fit, other = (part.extremes.skmeans(4, **ADVISED) for part in parts)
+        fits = fit, other.extremes.match(fit)
+        maps = [p.extremes.geography(f).pr_excess for p, f in zip(parts, fits, strict=True)]
         found.append(xr.corr(*maps, dim=set(maps[0].dims) - {"cluster"}))
     return name, f"{np.mean(found):.2f}", " ".join(f"{r:.2f}" for r in np.mean(found, axis=0))
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy.spatial.distance import pdist
 
 import xextremes  # noqa: F401
 from xextremes._plot.geo import coastlines
@@ -154,3 +155,40 @@ def test_invalid_arguments_give_clear_errors(keywords, error, message):
     with pytest.raises(error, match=message):
         COLOURS.extremes.plot.maps(**keywords)
     assert not plt.get_fignums()
+
+
+def test_arrows_point_as_the_wind_does_on_a_map_that_is_not_upright():
+    u = blank(cluster=["east", "west"], lat=np.arange(30, 61, 2.5), lon=np.arange(-25, 26, 2.5))
+    v = (u + xr.DataArray([0, 3], dims="cluster")).rename("v")
+    turned = ccrs.LambertAzimuthalEqualArea(50, 60)
+    figure = COLOURS.extremes.plot.maps(arrows=((u + 4).rename("u"), v), projection=turned)
+    for ax, north in zip(figure.axes, (3, 0), strict=False):
+        (arrows,) = marks(ax, "arrows")
+        lon, lat = lonlat(ax, arrows.get_offsets())
+        ahead = lonlat(ax, arrows.get_offsets() + 100 * np.c_[arrows.U, arrows.V])
+        slopes = (ahead[1] - lat) / (ahead[0] - lon) / np.cos(np.radians(lat))
+        np.testing.assert_allclose(slopes, north / 4, atol=0.01)
+        np.testing.assert_allclose(np.hypot(arrows.U, arrows.V), np.hypot(4, north))
+    with pytest.raises(ValueError, match="arrows needs two variables"):
+        COLOURS.extremes.plot.maps(arrows=u)
+
+
+def test_contours_show_the_surroundings_but_not_the_globe():
+    alone, wider = (COLOURS.extremes.plot.maps(contours=c).axes[0] for c in (None, slope("grid")))
+    assert 1.5 < np.ptp(wider.get_xlim()) / np.ptp(alone.get_xlim()) < 5
+
+
+def test_markers_are_moved_apart_with_their_rings_unless_their_size_is_given():
+    lon, lat = np.r_[0, 0, 0.01, 4, 8], np.r_[45, 45, 45, 48, 42]
+    values = xr.DataArray(np.arange(5.0), {"lon": ("site", lon), "lat": ("site", lat)}, "site")
+    figure = values.extremes.plot.maps(stipple=values >= 0)
+    figure.canvas.draw()
+    markers, ax = figure.axes[0].collections[0], figure.axes[0]
+    points = ax.transData.transform(markers.get_offsets()) * 72 / figure.dpi
+    assert pdist(points).min() > 0.9 * markers.get_sizes()[0] ** 0.5
+    np.testing.assert_array_equal(marks(ax, "stipple")[0].get_offsets(), markers.get_offsets())
+    assert "moved apart" in figure.get_supxlabel()
+    ax = values.extremes.plot.maps(s=20).axes[0]
+    np.testing.assert_allclose(lonlat(ax, ax.collections[0].get_offsets()), [lon, lat], atol=1e-6)
+    ax = values.where(values > 0).extremes.plot.maps().axes[0]
+    assert ax.get_legend().get_texts()[0].get_text() == "No value"

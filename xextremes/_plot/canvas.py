@@ -110,7 +110,7 @@ def footnote(figure: Figure, note: str) -> None:
     """Write a note below a figure."""
     if note:
         wrapped = textwrap.fill(note, int(18 * figure.get_figwidth()))
-        figure.supxlabel(wrapped, **text_style(note, size=FONT_SIZE - 1))
+        figure.supxlabel(wrapped, ma="left", **text_style(note, size=FONT_SIZE - 1))
 
 
 def width_inches(ax: Axes) -> float:

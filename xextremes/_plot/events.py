@@ -25,7 +25,7 @@ from xextremes._time.axes import holds_dates
 from xextremes._time.dates import as_dates
 
 _KINDS = (*LABELLED, "spectral")
-_MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
 
 def timeline(
@@ -74,11 +74,11 @@ def seasonality(
     captions, colours, rows = _clusters(result)
     sampled = [int(month) for month in str(result.attrs.get("months", "")).split()]
     year = _month_order(sampled if 0 < len(sampled) < 12 else months)
-    counts = np.array([(months[rows == row, None] == year).sum(0) for row in range(len(captions))])
-    height = math.ceil(1.4 * max(1, counts.max()))
+    found = np.array([(months[rows == row, None] == year).sum(0) for row in range(len(captions))])
+    height = math.ceil(1.4 * max(1, found.max()))
     bottoms = height * np.arange(len(captions))[::-1]
     with canvas.charts(ax, figsize, (canvas.PAGE_WIDTH, 0.6 + 0.6 * len(captions))) as (panel,):
-        for caption, colour, row, bottom in zip(captions, colours, counts, bottoms, strict=True):
+        for caption, colour, row, bottom in zip(captions, colours, found, bottoms, strict=True):
             bars = canvas.styled(Patch, style, color=colour, label=caption)
             drawn = panel.bar(range(1, 13), row, bottom=bottom, **bars)
             numbers = [f"{count:,}" if count else "" for count in row]
@@ -87,7 +87,7 @@ def seasonality(
         if sampled:
             _shade_unsampled(panel, ~np.isin(year, [*sampled, *months]))
         narrow = (ax is not None or figsize is not None) and canvas.width_inches(panel) < 4.5
-        names = [_MONTHS[month - 1][: 1 if narrow else 3] for month in year]
+        names = [MONTHS[month - 1][: 1 if narrow else 3] for month in year]
         panel.set_xticks(range(1, 13), names, **canvas.text_style())
         labels = [caption.replace(": ", ":\n") for caption in captions]
         panel.set_yticks(bottoms + 0.4 * height, labels, **canvas.text_style(*captions))
@@ -206,16 +206,14 @@ def frequency(
     count = result["cluster"].size
     columns = 1 if count < 4 else 2
     rows = math.ceil(count / columns)
-    years, width = _years(result["time"])
-    partial, seasons = _partial(result, years, width)
     with canvas.figure(ax, figsize, (canvas.PAGE_WIDTH, 0.5 + 1.5 * rows)) as fig:
         axes = canvas.panels(fig, ax, count, columns, sharey=True)
         for i, (panel, colour) in enumerate(zip(axes, canvas.cluster_colours(result), strict=True)):
             cluster_result = result.isel(cluster=i, missing_dims="ignore")
-            expected = _in_whole_periods(cluster_result, years, partial, seasons)
-            bar_style = canvas.styled(Patch, style, color=colour)
-            _bars(panel, cluster_result, years, width, partial, expected, bar_style)
-            title, trend = layers.caption(result, {"cluster": i}), _trend(cluster_result)
+            width, partial = counts(
+                panel, cluster_result, canvas.styled(Patch, style, color=colour)
+            )
+            title, trend = layers.caption(result, {"cluster": i}), trend_text(cluster_result)
             panel.set_title(title, pad=15, **canvas.text_style(title))
             above = ((0.5, 1), (0, 4), "axes fraction", "offset points")
             panel.annotate(
@@ -232,7 +230,7 @@ def frequency(
                 hatched.set_label(f"Partial {period}")
                 keys.append(hatched)
             if count > 1 and set(_OVERALL) <= set(result):
-                overall = f"All events: {_trend(result, _OVERALL)}"
+                overall = f"All events: {trend_text(result, _OVERALL)}"
                 fig.suptitle(overall, **canvas.text_style(overall))
             if (result["n_steps"] == 0).any():
                 keys.append(Patch(color=canvas.NO_DATA_COLOUR, label="No data"))
@@ -261,7 +259,7 @@ def _in_whole_periods(
     """
     expected = np.ravel(result["expected"]).copy()
     x = np.ravel(result["covariate"]) if "covariate" in result else years / 10
-    slope = float(result["trend"]) if np.isfinite(result["trend"]) else 0.0
+    slope = float(np.nan_to_num(result.get("trend", 0), posinf=0, neginf=0))
     whole = ~partial & (np.ravel(result["n_steps"]) > 0)
     for i in np.flatnonzero(partial):
         alike = whole & (seasons == seasons[i])
@@ -269,15 +267,11 @@ def _in_whole_periods(
     return expected
 
 
-def _bars(
-    ax: Axes,
-    cluster_result: xr.Dataset,
-    years: Doubles,
-    width: float,
-    partial: Flags,
-    expected: Doubles,
-    style: Style,
-) -> None:
+def counts(ax: Axes, cluster_result: xr.Dataset, style: Style) -> tuple[float, Flags]:
+    """Draw one cluster's counts and trend. Return the years in a period, and the partial ones."""
+    years, width = _years(cluster_result["time"])
+    partial, seasons = _partial(cluster_result, years, width)
+    expected = _in_whole_periods(cluster_result, years, partial, seasons)
     count, steps = (np.ravel(cluster_result[name]) for name in ("count", "n_steps"))
     bars = ax.bar(years, count, **{"width": 0.85 * width, **style})
     for i in np.flatnonzero(partial):
@@ -295,6 +289,7 @@ def _bars(
     ax.set_xlim(years.min() - width, years.max() + width)
     ax.locator_params(integer=True, steps=[1, 2, 5, 10])
     ax.ticklabel_format(axis="x", useOffset=False)
+    return width, partial
 
 
 def _years(time: xr.DataArray) -> tuple[Doubles, float]:
@@ -309,7 +304,7 @@ def _years(time: xr.DataArray) -> tuple[Doubles, float]:
     return years, float(np.median(gaps)) if len(gaps) else 1.0
 
 
-def _trend(cluster_result: xr.Dataset, names: tuple[str, ...] = _TREND) -> str:
+def trend_text(cluster_result: xr.Dataset, names: tuple[str, ...] = _TREND) -> str:
     """Describe the trend as the factor by which the rate changes."""
     *slopes, p_value = (float(cluster_result[name]) for name in names)
     if np.isnan(p_value):

@@ -119,7 +119,7 @@ class Content:
             at, against = (self.source.attrs[key] for key in ("at", "against"))
             return f"The covariate is {at:.4g} in one climate, against {against:.4g} in the other."
         share, p = (self.source.get(name) for name in ("beyond_distance", "p_value"))
-        if share is not None and p is not None and share.size == p.size == 1:
+        if share is not None and p is not None and share.size == 1 and not p.ndim:
             amount = f"{100 * share.item():.0f} % of the variation in dependence"
             return f"Distance leaves {amount} unexplained (p = {p.item():.2g})."
         borrowed = "The patterns are the fit's; shares and counts are of the classified events."
@@ -198,14 +198,18 @@ def read(data: Data, role: str | None = None) -> Content:
 
 
 def with_columns(content: Content) -> Content:
-    """Add the maps that belong beside those of `geography`, `stability` or `compare`."""
+    """Add the maps that belong beside those of `geography`, `assess`, `stability` or `compare`."""
     source, kind = content.source, _results.kind(content.source)
-    if content.columns or not content.role or kind not in ("geography", "stability", "comparison"):
+    if (
+        content.columns
+        or not content.role
+        or kind not in ("geography", "assessment", "stability", "comparison")
+    ):
         return content
     main = content.loaded()
     arrays, first = dict(main), content.grid
-    heading = "observed" * (kind == "geography")
-    columns = {name: Column(name, heading, first, kind != "geography") for name in main}
+    heading = {"geography": "observed", "assessment": "prototype"}.get(kind, "")
+    columns = {name: Column(name, heading, first, dotted=not heading) for name in main}
 
     def add(heading: str, grid: Grid, maps: Mapping[str, xr.DataArray], dotted: bool) -> None:
         for name, array in maps.items():
@@ -216,7 +220,7 @@ def with_columns(content: Content) -> Content:
         names = _results.names_with(source, role)
         return {name: source[names[name]].compute() for name in main if name in names}
 
-    if kind == "geography":
+    if kind in ("geography", "assessment"):
         add("distance alone", first, of("expected"), False)
         add("excess", _results.KINDS[kind].grids["excess"], of("excess"), True)
     elif kind == "stability" and of("lower").keys() == of("upper").keys():

@@ -19,7 +19,7 @@ from xextremes._plot.geo.coastlines import Rivers
 from xextremes._plot.geo.places import CellShapes
 from xextremes._plot.scales import Scale
 
-MAX_PANELS = 120
+MAX_PANELS, STRIP_ASPECT = 120, 0.4
 _MIN_PANEL_WIDTH = 1.7  # inches: the width that a cluster's caption needs
 
 
@@ -102,9 +102,12 @@ def plan_panels(content: layers.Content) -> Plan:
         for at in np.ndindex(*(sizes[dim] for dim in others)):
             side_by_side.append(Panel((name,), geometry, dict(zip(others, at, strict=True))))
     # Each variable of a composite has a separate colour scale, so they cannot share a panel.
-    apart = content.grid.scale == "physical" or content.columns
-    strips = [(name,) for name in unlocated] if apart else [tuple(unlocated)]
-    return Plan(content, lead, side_by_side + [Panel(names, None, {}) for names in strips if names])
+    strips: dict[object, tuple[str, ...]] = {}
+    for name in unlocated:
+        scale = content.columns[name].grid if content.columns else content.grid
+        key = name if scale.scale == "physical" else scale
+        strips[key] = (*strips.get(key, ()), name)
+    return Plan(content, lead, side_by_side + [Panel(names, None, {}) for names in strips.values()])
 
 
 @dataclass(frozen=True)
@@ -212,7 +215,7 @@ def maps(
         plan, content = wider, wider.content
     on_earth = [geometry for geometry in plan.places if geometry.axes is None]
     _check_projection(projection, ax, bool(on_earth))
-    if not plan.places:
+    if not plan.places and inches is None:
         if contours is not None or arrows is not None:
             raise ValueError("contours and arrows need a map, and these cells have no positions")
         shared: Style = {"stipple": stipple, "ax": ax, "colorbar": colorbar, "figsize": figsize}
@@ -230,7 +233,7 @@ def maps(
     frames = views.FrameCache(plan.places, around, projection, coastlines, rivers)
     aspects = {
         frames.frame(geometry, frames.projections.get(geometry)).aspect for geometry in plan.places
-    }
+    } or {STRIP_ASPECT}
     notes = [content.note, *(overlay.note for overlay in layers_above), _unplaced(plan.places)]
     note = " ".join(filter(None, notes))
     page = layout(plan, max(aspects), col_wrap, list(dict.fromkeys(colours.values())), note)
@@ -240,7 +243,7 @@ def maps(
             axes = _new_axes(figure, page, [frames.projections.get(p.geometry) for p in panels])
             if len(aspects) > 1:  # A compressed layout would shrink all panels to the lowest.
                 figure.set_layout_engine("constrained")
-        is_new = ax is None or inches is not None
+        on_sheet = inches is not None
         if inches is None:
             inches = page.inches if ax is None and not figsize else canvas.width_inches(axes[0])
         markers: dict[views.Frame, stations.Markers] = {}
@@ -278,11 +281,11 @@ def maps(
             panel_ax.set_title(title, pad=4, **canvas.text_style(title))
             drawn.setdefault(scale, []).append((panel_ax, artist))
         if letters or (letters is None and ax is None and len(axes) > 1):
-            above = any(g.is_points for g in plan.places) and (ax is None or not is_new)
+            above = any(geometry.is_points for geometry in plan.places)
             canvas.letter_panels(axes, True, _clear_of_titles(axes, inches) if above else None)
         for scale, pairs in drawn.items() if colorbar else ():
             scale.add_key(pairs[0][1], [panel_ax for panel_ax, _ in pairs], below=len(drawn) > 1)
-        if is_new:
+        if ax is None or on_sheet:
             moved = any(each.are_moved for each in markers.values())
             canvas.footnote(figure, f"{note} {_MOVED * moved}".strip())
         overlays.label_contours(axes)

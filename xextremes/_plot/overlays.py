@@ -285,7 +285,7 @@ def read(
 
 def stippled(under: layers.Content, stipple: Data | bool | None) -> Stipple | None:
     """Return where to draw dots: a mask, or the significant cells of a tested result."""
-    if stipple is False or (stipple is None and not _is_tested(under.source, under.arrays)):
+    if stipple is False or (stipple is None and not _is_tested(under)):
         return None
     argument = under.source if stipple is None or stipple is True else stipple
     if isinstance(argument, xr.Dataset) and (_results.kind(argument) or stipple is True):
@@ -301,8 +301,10 @@ def stippled(under: layers.Content, stipple: Data | bool | None) -> Stipple | No
     return Stipple("stipple", content)
 
 
-def _is_tested(source: xr.Dataset, names: Mapping[str, xr.DataArray]) -> bool:
-    return bool(_results.kind(source)) and {*names} <= {*_results.names_with(source, "significant")}
+def _is_tested(content: layers.Content) -> bool:
+    tested = _results.names_with(content.source, "significant")
+    shown = set(map(content.variable, content.arrays))
+    return bool(_results.kind(content.source)) and shown <= set(tested)
 
 
 def _content(keyword: str, argument: object) -> layers.Content:

@@ -21,6 +21,7 @@ from xextremes._plot.canvas import Style
 from xextremes._plot.geo.views import Frame
 
 _MAX_NAMED, _MAX_LETTERS = 12, 24
+_ROOM_FOR_NAMES = 90  # points, along the longer side of a map
 _SIZE, _GAP = canvas.FONT_SIZE - 1.5, 5.5  # points
 _LEAST_DIAMETER, _MAX_PUSHES = 3.5, 50
 _KEY = {"frameon": True, "edgecolor": "none", "borderpad": 0.2, "handletextpad": 0}
@@ -70,7 +71,8 @@ class Markers:
 
     def write_names(self, ax: Axes, array: xr.DataArray) -> None:
         """Write each name on the side where it covers least of the markers and the other names."""
-        if not (names := _names(array, self.frame)):
+        is_small = self.scale * np.ptp(self.frame.limits, axis=1).max() < _ROOM_FOR_NAMES
+        if is_small or not (names := _names(array, self.frame)):
             return
         points, limits, scale = self.points.T, self.frame.limits, self.scale
         centres, page = (points - limits[:, 0]) * scale, np.ptp(limits, axis=1) * scale
