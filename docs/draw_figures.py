@@ -67,7 +67,7 @@ def rows_of_maps(results):
     figure = plt.figure(figsize=(7.6, 0.35 + 2.7 * count), layout="compressed")
     axes = figure.subplots(2 * count, 4, subplot_kw={"projection": projection})
     for row, (name, (fit, geography)) in enumerate(results.items()):
-        fit.extremes.plot.maps(ax=axes[row], vmin=0.2)
+        fit.extremes.plot.maps(ax=axes[row], vmin=0.1)
         excess = geography.pr_excess.assign_attrs(long_name="Excess over distance")
         excess.extremes.plot.maps(ax=axes[count + row], stipple=geography, vmax=0.2)
         for ax in (axes[row, 0], axes[count + row, 0]):

@@ -137,7 +137,7 @@ def test_each_pair_of_variables_has_its_own_curve_and_members_add_years():
     ("change", "message"),
     [
         (lambda data: data.drop_vars(["lon", "lat"]), "5 or more different positions, but found 0"),
-        (lambda data: data[:1500], "at least 6 years .* have 4"),
+        (lambda data: data[:730], "at least 6 years .* have 2"),
     ],
 )
 def test_data_without_positions_or_years_are_refused_and_compare_goes_on(divided, change, message):

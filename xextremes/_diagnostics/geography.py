@@ -33,6 +33,7 @@ _FDR = 0.05  # the false discovery rate of each map
 _CORE_CELLS = 128  # On a large grid, each core is represented by this many cells.
 _MIN_PLACES, _MAX_LAYERS = 5, 12
 _MIN_STEPS, _MAX_YEARS = 40, 150  # Consecutive years are joined until both limits hold.
+_MIN_YEARS_TO_COMPARE = 3
 _MANY_YEARS = 8  # With this many years, ensemble members need not be taken as independent.
 
 
@@ -44,13 +45,13 @@ def geography(study: Study) -> xr.Dataset:
     """Read a sample of the cells to fit the curves of distance, and then all cells for the maps."""
     record, cells = study.record, study.record.cells
     _Sample.of(cells, cells.spread(record.weights))  # Refuse unsuitable data before any fit.
-    _check_years(record)
+    _check_years(record, MIN_YEARS)
     fit, sample = study.fit, _Sample.of(cells, study.weights)
     cores, core_weights = _cores(np.nan_to_num(study.prototypes), sample.weights)
     with record.observed.blocks(keeps=0) as blocks, single_blas():
         ranked = _without_seasons(blocks)
         values, of_cores = _values(ranked, sample.chosen, cores)
-        years, departures = sample.departures(record.clock, values)
+        years, departures = sample.departures(record.clock, values, MIN_YEARS)
         marks = [sparse.csr_array(exceedances(of_cores[:, steps])) for steps in years]
         shared = cores, sample.sites[cores], core_weights, sample.basis, years, departures.curves
         numbers = np.where(sample.weights > 0, np.arange(record.n_cells), -1)
@@ -102,12 +103,12 @@ def geography_similarity(records: Sequence[Record], weights: Doubles) -> tuple[f
     try:
         sample = _Sample.of(cells, weights)
         for record in records:
-            _check_years(record)
+            _check_years(record, _MIN_YEARS_TO_COMPARE)
         for record in records:
             order = np.argsort(record.cells.spread(like))  # Its dimensions may be in another order.
             with record.observed.blocks(keeps=0) as blocks, single_blas():
                 (values,) = _values(_without_seasons(blocks), order[sample.chosen])
-                both.append(sample.departures(record.clock, values)[1])
+                both.append(sample.departures(record.clock, values, _MIN_YEARS_TO_COMPARE)[1])
     except NoGeography:
         return np.nan, np.nan
     first, second = unit_rows(np.array([each.residuals.sum(axis=0) for each in both]))
@@ -144,19 +145,22 @@ class _Sample:
         sites, (chosen, shares) = Sites(points, layers), sample_cells(weights * used, SAMPLED_CELLS)
         return cls(sites, weights * used, chosen, shares, Basis.of(sites[chosen], len(known)))
 
-    def departures(self, clock: Clock, values: NDArray) -> tuple[list[Integers], Departures]:
+    def departures(
+        self, clock: Clock, values: NDArray, needed: int
+    ) -> tuple[list[Integers], Departures]:
         """Return the steps of each year, and the fit to the (cell, step) values of the sample."""
-        years = _years(clock, is_valid(values).sum(axis=0) > 1, np.nansum(exceedances(values), 0))
+        present, activity = is_valid(values).sum(axis=0) > 1, np.nansum(exceedances(values), 0)
+        years = _years(clock, present, activity, needed)
         marks = (exceedances(values[:, steps]) for steps in years)
         return years, Departures.of(marks, self.sites[self.chosen], self.shares, self.basis)
 
 
-def _check_years(record: Record) -> None:
+def _check_years(record: Record, needed: int) -> None:
     """Refuse a record that is too short, before its values are read."""
-    _years(record.clock, np.ones(record.n_steps, bool), np.zeros(record.n_steps))
+    _years(record.clock, np.ones(record.n_steps, bool), np.zeros(record.n_steps), needed)
 
 
-def _years(clock: Clock, present: Flags, activity: Doubles) -> list[Integers]:
+def _years(clock: Clock, present: Flags, activity: Doubles, needed: int) -> list[Integers]:
     """Return the present steps of each year. Without dates, batches of steps serve as years."""
     all_year = clock.dates is not None and len(np.unique(clock.months[present] % 12)) == 12
     years = clock.years(present, clock.quiet_month(activity) if all_year else None, join_ends=True)
@@ -170,9 +174,9 @@ def _years(clock: Clock, present: Flags, activity: Doubles) -> list[Integers]:
     for start in np.flatnonzero(np.diff(years[steps])) + 1:
         if min(start - starts[-1], len(steps) - start) >= least:
             starts.append(int(start))
-    if len(starts) < MIN_YEARS:
+    if len(starts) < needed:
         raise NoGeography(
-            f"geography compares years, and needs at least {MIN_YEARS} years (or groups of years) "
+            f"geography compares years, and needs at least {needed} years (or groups of years) "
             f"with {_MIN_STEPS} steps each, but the data have {len(starts)}; give a longer record"
         )
     return np.split(steps, starts[1:])

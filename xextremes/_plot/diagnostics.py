@@ -190,9 +190,9 @@ def comparison(
     with canvas.charts(ax, figsize, (canvas.PAGE_WIDTH, 1.8 + 0.28 * len(rows)), 2) as axes:
         for panel, draw, test in zip(axes, (_ratios, _similarities), _TESTS, strict=False):
             _dots_in_rows(panel, draw(panel, result, colours), colours, style)
-            _p_values(panel, result[test].values, _TESTS[test], 4)
+            _p_values(panel, result[test].values, _TESTS[test], 7)
         if "p_value" in result:
-            _p_values(axes[-1], result["p_value"].values, "Either", 50)
+            _p_values(axes[-1], result["p_value"].values, "Either", 54)
         captions = [_caption(result, int(row)) for row in rows]
         axes[0].set_yticks(rows, captions, **canvas.text_style(*captions))
         overall = f"Any change: p = {float(result['p_value_overall']):.2g}"
