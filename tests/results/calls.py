@@ -41,6 +41,13 @@ def with_trend(data):
     return data.extremes.gev(warming.assign_attrs(units="K"), model="scale", block="QS")
 
 
+def with_gaps(data):
+    """Cells that depend on their neighbours, of which one closes."""
+    rain = data.pr.copy(data=(data.pr + data.pr.mean(["lat", "lon"])).values)
+    rain[data.sizes["time"] // 2 :, 1, 1] = np.nan
+    return data.assign(pr=rain)
+
+
 def halves(data):
     middle = data.sizes["time"] // 2
     return data.isel(time=slice(middle)), data.isel(time=slice(middle, None))
@@ -59,6 +66,9 @@ CALLS = FIRST_CALLS | {
         halves(data)[1], 3, n_resamples=19, block="YS", **LATER
     ),
     "geography": lambda data: data.extremes.geography(named(data)),
+    "assessment": lambda data: data.extremes.assess(named(data), n_splits=2),
+    "patterns": lambda data: with_gaps(data).extremes.patterns(3),
+    "cluster_halves": lambda data: data.extremes.reproducibility(named(data), n_splits=2),
     "return_levels": lambda data: data.extremes.return_levels(["2Y", "20Y"]),
     "event_set": lambda data: data.extremes.event_set("30Y", fit=named(data)),
     "resampled_set": lambda data: data.extremes.event_set("5Y", n_resamples=10, pool=True),

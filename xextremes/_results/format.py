@@ -16,7 +16,7 @@ from xextremes._results.kinds import KINDS, Kind
 from xextremes._time.axes import is_time
 from xextremes._version import __version__
 
-FORMAT = 3
+FORMAT = 4
 ROLE = "xextremes_role"
 SOURCE = "xextremes_variable"
 POSITION = "position along {}"  # the long name of a sample coordinate that the input lacked
