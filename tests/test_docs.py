@@ -39,7 +39,7 @@ def test_the_examples_of_a_page(page, tmp_path, monkeypatch):
 def test_the_readme_example_needs_no_file(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert run(ROOT / "README.md")["fit"].sizes["cluster"] == 4
-    assert {path.name for path in tmp_path.iterdir()} == {"fit.nc", "maps.png"}
+    assert {path.name for path in tmp_path.iterdir()} == {"fit.nc", "verdict.png"}
 
 
 @pytest.mark.slow
