@@ -1,6 +1,6 @@
 """Measure gev against loops over other packages' fits, and its growth with the number of cells.
 
-python -m benchmarks.gev [peers | scale] [--tiny]
+python -m benchmarks.gev [peers | scale | memory] [--tiny]
 
 xclim is measured too if it is installed.
 """
@@ -20,8 +20,8 @@ from benchmarks.measure import fresh, table
 YEARS = 50
 
 
-def maxima(cells):
-    values = 50 + 150 * np.expm1(0.1 * np.random.default_rng(0).gumbel(size=(YEARS, cells)))
+def maxima(cells, seed=0):
+    values = 50 + 150 * np.expm1(0.1 * np.random.default_rng(seed).gumbel(size=(YEARS, cells)))
     time = xr.date_range("1971", periods=YEARS, freq="YS")
     return xr.DataArray(values, {"time": time}, ("time", "cell"), "pr", {"units": "mm"})
 
@@ -64,19 +64,37 @@ def scale_rows(tiny):
         yield f"{cells:,}", f"{seconds:.2f}", f"{gib:.2f}"
 
 
+def memory_rows(tiny):
+    cells, members = (100, 2) if tiny else (160_000, 500)
+    cases = {
+        f"{YEARS * members:,} maxima in 4 cells": (
+            f"xr.concat([maxima(4, seed) for seed in range({members})], 'member')",
+            "dim=['member', 'time']",
+        ),
+        f"{cells:,} cells": (f"maxima({cells})", ""),
+        f"{cells:,} cells, with a trend": (f"maxima({cells})", "'time'"),
+    }
+    for title, (data, arguments) in cases.items():
+        code = f"from benchmarks.gev import *\ndata = {data}"
+        seconds, gib = fresh(code, f"data.extremes.gev({arguments})")
+        yield title, f"{seconds:.1f}", f"{gib:.2f}"
+
+
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", nargs="?", choices=["peers", "scale"])
+    parser.add_argument("part", nargs="?", choices=["peers", "scale", "memory"])
     parser.add_argument("--tiny", action="store_true", help="only check that it runs")
     args = parser.parse_args(argv)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        if args.part != "scale":
+        if args.part in (None, "peers"):
             header = ("call", "ms a cell", "CPU ms a cell", "speed-up", "CPU speed-up")
             table(f"Maxima of {YEARS} years", header, peer_rows(args.tiny))
-    if args.part != "peers":
+    if args.part in (None, "scale"):
         header = ("cells", "seconds", "peak GiB")
         table("A fit with a trend, and all intervals", header, scale_rows(args.tiny))
+    if args.part in (None, "memory"):
+        table("A pooled fit", ("data", "seconds", "peak GiB"), memory_rows(args.tiny))
 
 
 if __name__ == "__main__":

@@ -2,13 +2,14 @@
 
 import pytest
 
-from benchmarks import gev, preparing, ranking, resampling, verdict
+from benchmarks import composite, gev, preparing, ranking, resampling, verdict
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("script", "row"),
     [
+        (composite, "| in memory | True |"),
         (gev, "| 100 |"),
         (preparing, "| detrend |"),
         (ranking, "| tail_index=2 |"),

@@ -359,7 +359,7 @@ def test_maps_mark_a_clear_change_and_figures_name_their_cell():
     caption = " ".join(figure.get_supxlabel().split())
     assert "2040 is compared with that of 1950" in caption
     assert "excludes no change" in caption
-    marked = int((change.x_probability_ratio_lower > 1).sum())
+    marked = int((change.x_intensity_change_lower > 0).sum())
     assert 0 < marked == len(figure.axes[0].collections[-1].get_offsets()) < 4
     curves, trend = fit.sel(cell="b").extremes.plot().axes
     assert curves.get_title() == "b"

@@ -13,6 +13,7 @@ from xextremes._time.periods import MONTHS, in_words, year_start
 
 MIN_MAXIMA = 10
 MAX_SHAPE = 2.0
+_NEARLY_ZERO = 0.002  # as a share of a cell's largest maximum
 _MUCH_MISSING = 1 / 3
 _FEWER_READINGS = 0.6  # a cell's values in its complete blocks, relative to the fullest cell's
 _SIGNIFICANT = 1e-4
@@ -119,11 +120,11 @@ def warn_about_peaks(cells: Cells, counts: NDArray) -> None:
 def warn_about_zeros(cells: Cells, maxima: NDArray, fitted: Flags) -> None:
     """Warn of a few maxima at about 0, far below the others. They make any tail look bounded."""
     found = np.zeros(len(maxima), bool)
-    top = np.fmax.reduce(maxima, axis=1)
-    for cell in np.flatnonzero(fitted & (np.abs(np.fmin.reduce(maxima, axis=1)) < 0.02 * top)):
+    tiny = _NEARLY_ZERO * np.fmax.reduce(maxima, axis=1)
+    for cell in np.flatnonzero(fitted & (np.abs(np.fmin.reduce(maxima, axis=1)) < tiny)):
         values = maxima[cell][np.isfinite(maxima[cell])]
-        others = values[values >= 0.02 * top[cell]]
-        gap = others.min() - values[values < 0.02 * top[cell]].max()
+        others = values[values >= tiny[cell]]
+        gap = others.min() - values[values < tiny[cell]].max()
         found[cell] = gap > np.median(others) - others.min() and len(others) >= 0.75 * len(values)
     if found.any():
         warn(
@@ -155,13 +156,13 @@ def warn_about_failures(
 
 
 def warn_about_model(
-    model: str, years: Doubles | None, per_year: float | None, means: Doubles, is_negative: bool
+    model: str, years: Doubles | None, per_year: float | None, means: Doubles, maxima: Doubles
 ) -> None:
     """Warn if the maxima have seasons or a trend that the model lacks, or cannot be scaled.
 
     Cells share their weather, so the test uses the ``means`` of their Gumbel variates.
     """
-    if model == "scale" and is_negative:
+    if model == "scale" and (maxima < -0.01 * np.nanmax(abs(maxima))).any():
         warn(
             'model="scale" multiplies the values, and suits amounts such as rain; these maxima '
             'have negative values, so model="shift" is probably right',

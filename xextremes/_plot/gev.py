@@ -1,6 +1,7 @@
 """The figures of a GEV fit, of return periods and of an attribution."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from xextremes._risk.gev.saved import SavedFit, read_fit
 
 _NOW, _BEFORE = "#b2182b", "#2166ac"
 _MAX_CURVES = 12
+_MAX_ROWS = 60
 _MAX_POINTS = 2000
 
 
@@ -176,35 +178,43 @@ def qq(data: Data, *, ax: Axes | None, figsize: canvas.Size | None, **style: obj
 def return_periods(data: Data, **keywords: Any) -> Figure:
     """Map the return periods, or draw them with their intervals if cells have no positions."""
     result = _results.require(data, "this plot", "return_periods", stacked=True)
-    return _estimates(result, ["period", "period_lower", "period_upper"], keywords)
-
-
-def attribution(data: Data, **keywords: Any) -> Figure:
-    """Map the probability ratios, or draw them with their intervals if cells have no positions."""
-    result = _results.require(data, "this plot", "attribution", stacked=True)
-    return _estimates(
-        result, [f"probability_ratio{end}" for end in ("", "_lower", "_upper")], keywords
-    )
-
-
-def _estimates(result: xr.Dataset, roles: Sequence[str], keywords: dict[str, Any]) -> Figure:
-    content, stipple = layers.read(result), keywords.get("stipple")
-    if content.role and all(array.ndim <= 1 for array in content.arrays.values()):
-        count = sum(array.size for array in content.arrays.values())
-        if count <= 60 and not maps.plan_panels(content).places:
-            return _intervals(content, roles, **keywords)
-    if roles[0] != "period" and content.role and (stipple is None or stipple is True):
-        keywords["stipple"] = _changed(result, roles)
+    if _has_rows(content := layers.read(result)):
+        return _intervals(content, ["period", "period_lower", "period_upper"], **keywords)
     return maps.draw(content, **keywords)
 
 
-def _changed(result: xr.Dataset, roles: Sequence[str]) -> xr.Dataset | None:
-    """Return where the interval of the probability ratio excludes 1."""
-    ratios, lower, upper = (_results.names_with(result, role) for role in roles)
-    if not set(ratios) <= set(lower) & set(upper):
+def attribution(data: Data, **keywords: Any) -> Figure:
+    """Map the probability ratios, or the changes of a return level, and mark the clear changes.
+
+    If the cells have no positions, draw the ratios with their intervals.
+    """
+    result = _results.require(data, "this plot", "attribution", stacked=True)
+    is_level = "return_period" in result.coords and _results.names_with(result, "intensity_change")
+    role, ends = "intensity_change" if is_level else "probability_ratio", ("", "_lower", "_upper")
+    if _has_rows(content := layers.read(result)):
+        return _intervals(content, [f"probability_ratio{end}" for end in ends], **keywords)
+    if (stipple := keywords.get("stipple")) is None or stipple is True:
+        keywords["stipple"] = _changed(result, [role + end for end in ends], 0 if is_level else 1)
+    if is_level:
+        captions = [f"{period:,g}-year level" for period in np.ravel(result["return_period"])]
+        content = replace(layers.read(result, role), captions={"return_period": captions})
+    return maps.draw(content, **keywords)
+
+
+def _has_rows(content: layers.Content) -> bool:
+    """Return whether there are few enough estimates for a row each, and no positions for a map."""
+    arrays = content.arrays.values()
+    are_few = all(a.ndim <= 1 for a in arrays) and sum(a.size for a in arrays) <= _MAX_ROWS
+    return bool(content.role) and are_few and not maps.plan_panels(content).places
+
+
+def _changed(result: xr.Dataset, roles: Sequence[str], same: float) -> xr.Dataset | None:
+    """Return where the interval excludes the value that means no change."""
+    names, lower, upper = (_results.names_with(result, role) for role in roles)
+    if not set(names) <= set(lower) & set(upper):
         return None
     title = f"the {100 * result.attrs['level']:g} % interval excludes no change"
-    masks = {name: (result[lower[name]] > 1) | (result[upper[name]] < 1) for name in ratios}
+    masks = {name: (result[lower[name]] > same) | (result[upper[name]] < same) for name in names}
     for mask in masks.values():
         mask.attrs = {_results.ROLE: "significant", "long_name": title}
     return xr.Dataset(masks)

@@ -120,9 +120,10 @@ def attribute(
         )
     lead = climates.lead | lead
     on_cells = _variables(fit, ratio, lead, "probability_ratio", "probability ratio of {}", "1")
-    changes = _variables(
-        fit, change, lead, "intensity_change", "change in intensity of {}", "%" * is_relative
-    )
+    title = "change in intensity of {}"
+    if event.are_periods:
+        title = f"change in the {'return' if len(event.values) > 1 else f'{event.values[0]:g}-year'} level of {{}}"
+    changes = _variables(fit, change, lead, "intensity_change", title, "%" * is_relative)
     for variable in changes.values():
         mark_difference(variable)
     attrs = fit.attrs() | climates.attrs | before.attrs

@@ -65,8 +65,8 @@ class Maxima:
     covariate: Doubles
     model: int
 
-    def select(self, at: Flags | slice) -> Maxima:
-        is_all = isinstance(at, np.ndarray) and at.all()
+    def select(self, at: Flags | Integers | slice) -> Maxima:
+        is_all = isinstance(at, np.ndarray) and at.dtype == bool and at.all()
         return self if is_all else replace(self, values=self.values[at], shares=self.shares[at])
 
     def slabs(self) -> list[slice]:
@@ -247,12 +247,6 @@ def _pooled(
     error += _MODEL_ERROR**2
     shape = np.clip(shape / (1 + 2 * penalty * error), -0.9, MAX_SHAPE - 0.1)
     return shape, np.maximum(1 / error - 1 / variance, 2) / 2 + penalty
-
-
-def variate_sums(samples: Samples, parameters: Doubles) -> Doubles:
-    """Return the sum and the number of the Gumbel variates by block of time, as (1, 2, block)."""
-    variates = samples.variates(samples.thetas(parameters.T))
-    return np.array([[np.nansum(variates, axis=0), np.isfinite(variates).sum(axis=0)]])
 
 
 @dataclass(frozen=True)

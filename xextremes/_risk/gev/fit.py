@@ -21,7 +21,7 @@ from xextremes._common.arguments import (
     one_of,
     real_number,
 )
-from xextremes._common.arrays import Doubles, Flags, Integers, divide
+from xextremes._common.arrays import Doubles, Flags, Integers, divide, evenly
 from xextremes._common.report import DataWarning, warn
 from xextremes._grid.cells import Cells
 from xextremes._read import read, read_covariate
@@ -43,6 +43,7 @@ from xextremes._time.periods import DAY
 MODELS = {"stationary": STATIONARY, "shift": SHIFT, "scale": SCALE}
 PARAMETERS = ("location", "scale", "shape", "slope")
 _KIND = _results.KINDS["gev"]
+_SAMPLE_CELLS = 10_000
 _LONG_NAMES = {
     "maxima": "most extreme {} in each block of time",
     "coverage": "observed share of the season of the extremes of {}",
@@ -101,18 +102,11 @@ def gev(
         cautions.warn_about_peaks(cells, counts)
     elif per_year == 1 and blocks.periods is not None and blocks.clock.spacing < 32 * DAY:
         cautions.warn_about_season(blocks.clock.months[present], blocks.periods[0])
-    on_grid = sign.astype(maxima.values.dtype) * maxima.values.T
-    if fitted.any():
-        sums = maxima.select(fitted).map(
-            Engine(False, False), "", estimates.variate_sums, found[:4, fitted].T
-        )
-        lowest, largest = (f.reduce(on_grid)[fitted] for f in (np.fmin, np.fmax))
-        is_negative = lowest.min() < -0.01 * np.abs([lowest, largest]).max()
-        years = None if spans is None else spans.mean(axis=0)[kept]
-        cautions.warn_about_model(model, years, per_year, divide(*sums.sum(axis=0)), is_negative)
+    years = None if spans is None else spans.mean(axis=0)[kept]
+    _check_model(maxima, found, sign, years, per_year)
 
     found[[0, 3]] *= sign
-    arrays = {"maxima": on_grid.astype(float, copy=False), "coverage": maxima.shares.T}
+    arrays: dict[str, NDArray] = {"maxima": sign * maxima.values.T, "coverage": maxima.shares.T}
     arrays |= dict(zip([*PARAMETERS, "penalty"], found, strict=True))
     arrays |= {"n_blocks": count, "n_left_out": (in_season.sum() - count) * counts.any(axis=1)}
     marks = {"standard_name": "time"} if record.clock.dates is not None else {}
@@ -174,6 +168,19 @@ def _fit_cells(
     found[:, ~fitted] = np.nan
     cautions.warn_about_failures(cells, valid.sum(axis=1), varies, tied, fitted)
     return found, fitted
+
+
+def _check_model(
+    maxima: Maxima, found: Doubles, sign: Doubles, years: Doubles | None, per_year: float | None
+) -> None:
+    """Compare the model with the maxima of a sample of the cells that have a fit."""
+    if not len(cells := evenly(np.flatnonzero(np.isfinite(found[0])), _SAMPLE_CELLS)):
+        return
+    samples = estimates.Samples.of(maxima.select(cells))
+    variates = samples.variates(samples.thetas(found[:4, cells]))
+    means = divide(np.nansum(variates, axis=0), np.isfinite(variates).sum(axis=0))
+    values = sign[cells, None] * maxima.values[cells]
+    cautions.warn_about_model([*MODELS][maxima.model], years, per_year, means, values)
 
 
 def _read_climate(

@@ -229,8 +229,9 @@ def _axis(
     elif sizes.sum(axis=1).max() == 1 or clock.spans is not None or not _is_regular(clock):
         return Axis(sizes, None, ends)
     elif shape[1] > 1 and clock.seconds is not None:
-        days = clock.seconds // DAY  # Readings may become more frequent, so count days.
-        lengths = count(np.unique(places + 1j * days).real.astype(np.int64))
+        # Readings may become more frequent, so count days.
+        is_new_day = np.diff(clock.seconds[clock.order] // DAY, prepend=np.nan) != 0
+        lengths = count(places[clock.order][is_new_day])
         # If only weekdays or wet hours are listed, a month with any of them is complete.
         if np.count_nonzero(np.diff(clock.ticks[clock.order]) > 1) > np.count_nonzero(sizes) / 2:
             return Axis(sizes, (sizes > 0).astype(float), ends)
@@ -364,36 +365,28 @@ def block_extremes(record: Record, blocks: TimeBlocks) -> Extremes:
     runner = engine.Engine(any(map(staging.is_lazy, arrays)), record.options.progress)
     places = np.where(blocks.codes < 0, -1, blocks.codes * axis.sizes.shape[1] + blocks.months)
     signs = {name: 1.0 if tail == "upper" else -1.0 for name, tail in tails.items()}
-    regions, work = [], []
-    for i, (field, array) in enumerate(zip(fields, arrays, strict=True)):
-        grid = places.reshape(array.shape[:axes])
-        for region, task in _tasks(array, grid, axis, signs[field.names[0]]):
-            regions.append((i, region))
-            work.append(task)
-    found, has_data = zip(*runner.compute("Maxima", work), strict=True)
-    by_field: dict[int, list[NDArray]] = {}
-    for (i, region), parts in zip(regions, found, strict=True):
-        if i not in by_field:
-            by_field[i] = [np.empty((len(p), *arrays[i].shape[axes:]), p.dtype) for p in parts]
-        for whole, part in zip(by_field[i], parts, strict=True):
-            whole[(slice(None), *region)] = part
-    del found, parts
-    # Codes for missing values may lie at either end, whichever tail is fitted.
-    ends: dict[str, NDArray] = {}
-    for field, (low, high, *_) in zip(fields, by_field.values(), strict=True):
-        ends |= field.unpack(high if blocks.are_single else np.concatenate([low, high]))
-        refuse_infinite(low)
-        refuse_infinite(high)
-    check_steps(record.but(margins="none"), ends)
-    del ends
-    cells, columns = record.cells, list(zip(*by_field.values(), strict=True))
-    tail_ends = [
-        high if signs[f.names[0]] > 0 else -low
-        for f, low, high in zip(fields, *columns[:2], strict=True)
+    tasks = [
+        _tasks(array, places.reshape(array.shape[:axes]), axis, signs[field.names[0]])
+        for field, array in zip(fields, arrays, strict=True)
     ]
-    maxima, shares, counts = (cells.join(fields, parts).T for parts in (tail_ends, *columns[2:]))
+    found = list(runner.compute("Maxima", [task for some in tasks for _, task in some]))
+    has_data = np.any([months for _, months in found], axis=0)
+    by_field, ends = [], dict[str, NDArray]()
+    for field, array, some in zip(fields, arrays, tasks, strict=True):
+        wholes = [np.empty((len(part), *array.shape[axes:]), part.dtype) for part in found[0][0]]
+        for region, _ in some:
+            for whole, part in zip(wholes, found.pop(0)[0], strict=True):
+                whole[(slice(None), *region)] = part
+        low, high, *others = wholes
+        by_field.append([high if signs[field.names[0]] > 0 else -low, *others])
+        # Codes for missing values may lie at either end, whichever tail is fitted.
+        refuse_infinite(both := high if blocks.are_single else np.concatenate([low, high]))
+        ends |= field.unpack(both)
+    check_steps(record.but(margins="none"), ends)
+    cells = record.cells
+    maxima, shares, counts = (cells.join(fields, parts).T for parts in zip(*by_field, strict=True))
     sign = np.repeat([signs[name] for name in cells.names], np.diff(cells.starts))
-    present = np.r_[np.any(has_data, axis=0).ravel(), False][places]
+    present = np.r_[has_data.ravel(), False][places]
     return Extremes(maxima, shares, counts, sign, present, runner)
 
 
@@ -410,7 +403,7 @@ def _tasks(
     if not staging.is_lazy(array):
         limit = min(
             staging.setting("block-size") * len(axis.sizes) // (8 * places.size),
-            8 * _SLAB // axis.sizes.size,
+            2 * _SLAB // axis.sizes.size,
         )
         regions = chunks.regions(chunks.split(tuple((n,) for n in shape), max(limit, 1)))
         return [(at, finish(call(array[(..., *at)], places))) for at in regions]
