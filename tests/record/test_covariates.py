@@ -33,6 +33,7 @@ FORMS = {
     "years": pd.Series(INDEX, 1999 + np.arange(24)),
     "middles": xr.DataArray(INDEX, {"year": 1999.5 + np.arange(24)}),
     "periods": pd.Series(INDEX, pd.period_range("1999", periods=24, freq="Y")),
+    "time zone": pd.Series(INDEX, pd.date_range("1999", periods=24, freq="YS", tz="Asia/Tokyo")),
     "intervals": pd.Series(INDEX, pd.interval_range(1999, periods=24)),
     "stamped at the end": with_bounds(slice(1, None)),
     "stamped at the end, 360 days": with_bounds(slice(1, None), "360_day"),

@@ -62,6 +62,16 @@ def test_outages_cause_no_bias(family, outage):
     assert abs(np.nanmean(change)) < 0.15 * data.extremes.gev().x_scale.mean()
 
 
+def test_scattered_gaps_are_allowed_for_or_named():
+    data = gauges(cells=30)
+    chance = np.random.default_rng(1).random(data.shape)
+    full, thinned = (each.extremes.gev() for each in (data, data.where(chance > 0.3)))
+    assert abs((thinned.x_location - full.x_location).mean()) < 0.1 * full.x_scale.mean()
+    assert thinned.x_n_blocks.mean() > 29
+    with pytest.warns(DataWarning, match="read less often"):
+        data.where(chance > 0.7).extremes.gev()
+
+
 def test_an_outage_counts_by_its_season():
     data = daily("heat", 30, 2, np.random.default_rng(0))
     data.loc["1990-01":"1990-03", 0] = data.loc["1990-06":"1990-08", 1] = np.nan
@@ -116,6 +126,7 @@ def test_gauges_with_their_own_dates_of_peaks_are_named():
     assert (peaks.extremes.gev(block="YS-OCT").x_n_blocks == 40).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*read less often")
 @pytest.mark.parametrize("drop", [False, True])
 @pytest.mark.parametrize("kind", ["denser", "wet hours", "weekdays"])
 def test_readings_that_are_not_at_every_step(kind, drop):

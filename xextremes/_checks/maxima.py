@@ -15,7 +15,7 @@ MIN_MAXIMA = 10
 MAX_SHAPE = 2.0
 _NEARLY_ZERO = 0.002  # as a share of a cell's largest maximum
 _MUCH_MISSING = 1 / 3
-_FEWER_READINGS = 0.6  # a cell's values in its complete blocks, relative to the fullest cell's
+_FEWER_READINGS = 0.6  # a cell's values in its complete blocks, as a share of the season's steps
 _SIGNIFICANT = 1e-4
 _MATERIAL = 0.7  # a change of the location, in scales, that doubles the probability of an extreme
 
@@ -82,7 +82,10 @@ def warn_about_season(months: Integers, starts: Doubles) -> None:
 def warn_about_gaps(
     cells: Cells, sizes: Integers, counts: NDArray, shares: NDArray, fitted: Flags
 ) -> None:
-    """Warn if much of the season is missing, or if the blocks of some cells are never full."""
+    """Warn if much of the season is missing, or if the blocks of some cells are never full.
+
+    ``sizes`` are the numbers of steps in the season, and ``counts`` those of each cell's values.
+    """
     used = shares[fitted]
     if (lost := 1 - used.sum() / max(np.count_nonzero(used), 1)) > _MUCH_MISSING and fitted.any():
         warn(
@@ -94,10 +97,11 @@ def warn_about_gaps(
     read = np.einsum("cb,cb->c", counts, shares > 0, dtype=float) / np.maximum(
         shares @ sizes.astype("f4"), 1
     )
-    if (seldom := fitted & (read < _FEWER_READINGS * min(read.max(), 1))).any():
+    if (seldom := fitted & (read < _FEWER_READINGS)).any():
         warn(
             f"{cells.some(seldom, 'are')} read less often or in one season only, so their "
-            "maxima may be less extreme than those of complete years; use a common season",
+            "maxima may be less extreme than those of complete years; use a common season, or "
+            "if the missing values are not extreme, fill them with fillna",
             DataWarning,
         )
 

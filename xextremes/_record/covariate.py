@@ -269,10 +269,11 @@ def _as_dataset(covariate: object) -> tuple[xr.Dataset, Hashable]:
     if isinstance(covariate, pd.Series):
         index, values = covariate.index, covariate.to_numpy(na_value=np.nan)
         is_numbered = isinstance(index, pd.RangeIndex) and index.start == 0
+        index = index.tz_localize(None) if getattr(index, "tz", None) else index
         times = {} if is_numbered else {"time": index.rename("time")}
         covariate = xr.DataArray(values, times, "time", covariate.name)
     elif isinstance(covariate, np.ndarray | list | tuple | range | pd.Index):
-        covariate = xr.DataArray(np.ma.filled(np.ma.asarray(covariate) + 0.0, np.nan))
+        covariate = xr.DataArray(covariate if np.ma.isMA(covariate) else np.asarray(covariate))
     if isinstance(covariate, xr.DataArray):
         key = str(covariate.name or "covariate")
         covariate = covariate.to_dataset(name=f"{key} value" if key in covariate.coords else key)

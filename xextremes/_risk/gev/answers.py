@@ -122,7 +122,8 @@ def attribute(
     on_cells = _variables(fit, ratio, lead, "probability_ratio", "probability ratio of {}", "1")
     title = "change in intensity of {}"
     if event.are_periods:
-        title = f"change in the {'return' if len(event.values) > 1 else f'{event.values[0]:g}-year'} level of {{}}"
+        which = "return" if len(event.values) > 1 else f"{event.values[0]:g}-year"
+        title = f"change in the {which} level of {{}}"
     changes = _variables(fit, change, lead, "intensity_change", title, "%" * is_relative)
     for variable in changes.values():
         mark_difference(variable)
@@ -144,7 +145,7 @@ def _read_event(
 ) -> tuple[_Event, dict[Hashable, int], dict[Hashable, xr.Variable]]:
     """Return the event, and the sizes and coordinates of its dimensions."""
     items = values if isinstance(values, list | tuple) else [values]
-    if not items or not all(isinstance(item, str) and YEARS.fullmatch(item) for item in items):
+    if not items or not all(isinstance(item, str) for item in items):
         flat, lead, coords = read_values(values, fit.cells, fit.result)
         return _Event(fit.sign * flat, False), lead, coords
     years = _read_periods([*map(str, items)], fit.in_years)

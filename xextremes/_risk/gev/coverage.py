@@ -66,7 +66,7 @@ def coverage(axis: Axis, counts: NDArray, maxima: Floats, months: NDArray) -> ND
         found = (fill @ rates[..., None])[..., 0] / rates.sum(axis=1, keepdims=True)
     found = np.where(found >= COMPLETE - 1e-9, 1, found)
     # The partial years at the ends of a record hold little, unless it is the largest value of all.
-    partial = axis.ends & (found < 1)
+    partial = axis.ends & ~_are_fuller(found)
     largest = np.fmax.reduce(np.where(partial, -np.inf, maxima), axis=1, keepdims=True)
     shares[cells] = np.where(partial & ~(maxima > largest), 0, found)
     return shares
@@ -82,7 +82,7 @@ def _fill(axis: Axis, counts: NDArray) -> tuple[Doubles, Flags]:
     # A cell that lacks the same steps in most years, such as weekends, is complete without them.
     is_steady = quantile(totals, used, 0.5) >= 0.99 * quantile(totals, used, 0.9)
     season = usual > 0
-    is_seldom = usual.max(axis=2, keepdims=True) <= _THIN
+    is_seldom = (usual > _THIN).sum(axis=2, keepdims=True) < season.sum(axis=2, keepdims=True) / 4
     fill = divide(fill, np.where(is_steady, usual, season), 0).clip(max=1)
     if fill.shape[2] == 1:
         return np.where(is_seldom, against_usual(counts, used), fill), season
@@ -93,8 +93,8 @@ def _fill(axis: Axis, counts: NDArray) -> tuple[Doubles, Flags]:
 
 
 def _are_fuller(shares: NDArray) -> Flags:
-    """Return the complete blocks of time, or the fuller half if most are incomplete."""
-    return (shares > 0) & (shares >= np.minimum(quantile(shares, shares > 0, 0.5), COMPLETE))
+    """Return the blocks of time that are nearly as complete as the cell's usual one."""
+    return (shares > 0) & (shares >= COMPLETE * quantile(shares, shares > 0, 0.5))
 
 
 def bounds(maxima: Floats, shares: NDArray, covariate: Doubles) -> Doubles:

@@ -96,7 +96,10 @@ def gev(
     cautions.check_count(int(count.max()), blocks.block)
     found, fitted = _fit_cells(maxima, cells, penalty, groups, runner)
 
-    cautions.warn_about_gaps(cells, sizes[kept], counts[:, kept], maxima.shares, fitted)
+    # Without months, the fullest cell shows how many steps the season has.
+    has_months = blocks.axis.fill is not None and blocks.months.any()
+    steps = np.bincount(blocks.codes + 1, season)[1:] if has_months else counts.max(axis=0)
+    cautions.warn_about_gaps(cells, steps[kept], counts[:, kept], maxima.shares, fitted)
     cautions.warn_about_zeros(cells, maxima.values, fitted & (sign > 0))
     if per_year == 1 and blocks.axis.fill is None:
         cautions.warn_about_peaks(cells, counts)
