@@ -327,7 +327,7 @@ def _intervals(data: xr.Dataset, name: Hashable, periods: Doubles) -> Doubles:
         return np.array(
             [_years(xr.DataArray(edge, dims=[name])) for edge in (index.left, index.right)]
         )
-    if not bounds_names(data, name):
+    if not bounds_names(data, name) and not getattr(index, "tz", None):
         _warn_of_lost_bounds(data[name])
     if (stated := stated_intervals(data, name)) is not None:
         return stated

@@ -226,7 +226,8 @@ def stated_intervals(data: xr.Dataset, name: Hashable) -> Doubles | None:
         return None
     count = {"Y": 12, "Q": 3, "M": 1}[freq.rule_code[0]]
     ends = np.array([[1 - count], [1]] if isinstance(freq, _TO_END) else [[0], [count]])
-    return (12 * time.dt.year.values + time.dt.month.values - 1 + ends) / 12
+    dates = pd.DatetimeIndex(index)
+    return (np.asarray(12 * dates.year + dates.month - 1) + ends) / 12
 
 
 def _at_midnight(dates: xr.DataArray | None) -> bool:

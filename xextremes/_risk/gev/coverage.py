@@ -18,7 +18,7 @@ COMPLETE = 0.9  # A block of time with this coverage counts as complete.
 _THIN = 0.55  # If no month is fuller than this, the readings are less frequent, and not missing.
 
 
-class Axis(NamedTuple):
+class TimeAxis(NamedTuple):
     """The time axis by (block of time, month): its numbers of steps, and the share that it fills.
 
     ``fill`` is None if the steps are a list of events, in which no gap can be seen. ``ends`` marks
@@ -45,7 +45,9 @@ def against_usual(counts: NDArray, used: Flags) -> Doubles:
     return np.where(counts >= np.maximum(usual - 1, 4), 1, divide(counts, usual, 0).clip(max=1))
 
 
-def coverage(axis: Axis, counts: NDArray, maxima: Floats, months: NDArray) -> NDArray[np.float32]:
+def coverage(
+    axis: TimeAxis, counts: NDArray, maxima: Floats, months: NDArray
+) -> NDArray[np.float32]:
     """Return the coverage (cell, block of time), which is 0 for a block that is left out.
 
     ``counts`` are the numbers of values in each month, and ``months`` those that hold the maxima.
@@ -72,7 +74,7 @@ def coverage(axis: Axis, counts: NDArray, maxima: Floats, months: NDArray) -> ND
     return shares
 
 
-def _fill(axis: Axis, counts: NDArray) -> tuple[Doubles, Flags]:
+def _fill(axis: TimeAxis, counts: NDArray) -> tuple[Doubles, Flags]:
     """Return the observed share of each (cell, block of time, month), and each cell's season."""
     assert axis.fill is not None
     totals = counts.sum(axis=2, keepdims=True)

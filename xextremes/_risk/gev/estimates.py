@@ -66,24 +66,34 @@ class Maxima:
     model: int
 
     def select(self, at: Flags | Integers | slice) -> Maxima:
-        is_all = isinstance(at, np.ndarray) and at.dtype == bool and at.all()
-        return self if is_all else replace(self, values=self.values[at], shares=self.shares[at])
+        return replace(self, values=self.values[at], shares=self.shares[at])
 
-    def slabs(self) -> list[slice]:
+    def slabs(self, count: int) -> list[slice]:
+        """Divide so many cells into parts of the size of one task."""
         size = max(1, _VALUES_PER_TASK // self.values.shape[1])
-        return [slice(start, start + size) for start in range(0, max(len(self.values), 1), size)]
+        return [slice(start, start + size) for start in range(0, max(count, 1), size)]
 
     def map(
-        self, runner: Engine, label: str, function: Callable[..., NDArray], *arrays: NDArray
+        self,
+        runner: Engine,
+        label: str,
+        function: Callable[..., NDArray],
+        cells: Integers,
+        *arrays: NDArray,
     ) -> NDArray:
-        """Join ``function(samples, *arrays)`` of a few cells at a time, on threads or workers."""
-        parts = [(self.select(at), *(array[at] for array in arrays)) for at in self.slabs()]
-        task = partial(_on_samples, function)
+        """Join ``function(samples, *arrays)`` of a few ``cells`` at a time."""
+
+        def part(at: slice) -> tuple:
+            return self.select(cells[at]), *(array[at] for array in arrays)
+
+        task, slabs = partial(_on_samples, function), self.slabs(len(cells))
         if runner.client is None:
-            return np.concatenate(runner.call(label, [partial(task, part) for part in parts]))
-        call = delayed(task, pure=False)
-        sent = runner.client.scatter(parts, hash=False)  # Otherwise the graph would hold them.
-        return np.concatenate(runner.compute(label, [call(part) for part in sent]))
+            return np.concatenate(
+                runner.call(label, [partial(lambda at: task(part(at)), at) for at in slabs])
+            )
+        # Otherwise the graph would hold the maxima.
+        sent = [runner.client.scatter([part(at)], hash=False)[0] for at in slabs]
+        return np.concatenate(runner.compute(label, [*map(delayed(task, pure=False), sent)]))
 
 
 def _on_samples(function: Callable[..., NDArray], part: tuple) -> NDArray:
@@ -209,36 +219,41 @@ def _influence(samples: Samples, centre: Doubles) -> NDArray[np.float32]:
 
 
 def fit(
-    maxima: Maxima, penalty: float, groups: Integers | None, runner: Engine
+    maxima: Maxima, cells: Integers, penalty: float, groups: Integers | None, runner: Engine
 ) -> tuple[Doubles, Doubles]:
-    """Return the parameters (4, cell), and the weight of each cell's penalty on the shape.
+    """Return the parameters (4, cell) of some cells, and the weights of their penalties.
 
     The shapes of each of the ``groups`` are pooled. The penalty then stands for the other cells.
     """
-    found = maxima.map(runner, "Fitting", partial(fit_alone, weight=penalty))
+    found = maxima.map(runner, "Fitting", partial(fit_alone, weight=penalty), cells)
     weights = np.full(len(found), penalty)
     if groups is None:
         return found.T, weights
     groups = np.where(np.isfinite(found[:, 2]), groups, -1)
     if (pooled := (groups >= 0) & (np.bincount(groups + 1)[groups + 1] > 1)).any():
-        some = maxima.select(pooled)
-        shape, weight = _pooled(some, found[pooled, 2], groups[pooled], penalty, runner)
-        again = some.map(runner, "Fitting", partial(fit_alone, weight=_FIXED), shape)
+        some = cells[pooled]
+        shape, weight = _pooled(maxima, some, found[pooled, 2], groups[pooled], penalty, runner)
+        again = maxima.map(runner, "Fitting", partial(fit_alone, weight=_FIXED), some, shape)
         pooled[pooled] = proper = np.isfinite(again[:, 2])
         found[pooled], weights[pooled] = again[proper], weight[proper]
     return found.T, weights
 
 
 def _pooled(
-    maxima: Maxima, shapes: Doubles, groups: Integers, penalty: float, runner: Engine
+    maxima: Maxima,
+    cells: Integers,
+    shapes: Doubles,
+    groups: Integers,
+    penalty: float,
+    runner: Engine,
 ) -> tuple[Doubles, Doubles]:
     """Return the pooled shapes, and the weights of the penalties that have the same effect."""
-    count, row = maxima.shares.sum(axis=1, dtype=float), int(maxima.model != STATIONARY)
+    count, row = maxima.shares.sum(axis=1, dtype=float)[cells], int(maxima.model != STATIONARY)
     by_group = pd.DataFrame({"shape": shapes, "count": count}).groupby(groups)
     usual_shape, usual_count = by_group.transform("median").to_numpy().T
     centre = np.clip(usual_shape * (1 + penalty / usual_count), -0.6, 1)
     variance = (polyval(centre, INVERSE_INFORMATION) + SMALL_SAMPLE_VARIANCE[row] / count) / count
-    first = maxima.map(runner, "Pooling", _influence, centre)
+    first = maxima.map(runner, "Pooling", _influence, cells, centre)
     offset = first[:, 0] - polyval(centre, BIAS[row]) / count - centre
     unbiased = centre + offset * (1 + 2 * FIRST_PENALTY * variance)
     shape, error = np.empty((2, len(shapes)))
@@ -302,12 +317,13 @@ class Fitted:
                 )
             return offset[..., None] + unit[..., None] * out if kind == LEVEL else out
 
-        arrays = self.parameters.T, self.weights, values
+        arrays = np.arange(len(values)), self.parameters.T, self.weights, values
         return np.moveaxis(self.maxima.map(self.runner, "Intervals", of_slab, *arrays), -1, 0)
 
     def standard_errors(self) -> Doubles:
         """Return those of the parameters, from the curvature of the penalised likelihood."""
-        return self.maxima.map(self.runner, "Errors", _errors, self.parameters.T, self.weights).T
+        arrays = np.arange(len(self.weights)), self.parameters.T, self.weights
+        return self.maxima.map(self.runner, "Errors", _errors, *arrays).T
 
 
 def _errors(samples: Samples, parameters: Doubles, weights: Doubles) -> Doubles:

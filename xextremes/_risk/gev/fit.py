@@ -142,7 +142,7 @@ def labels(times: NDArray, per_year: float | None) -> list[str]:
 
 def _censored(maxima: Maxima) -> Maxima:
     """Remove, in place, the maxima that are left out or censored."""
-    for at in maxima.slabs():
+    for at in maxima.slabs(len(maxima.values)):
         values, shares = maxima.values[at], maxima.shares[at]
         values[(shares == 0) | (values < bounds(values, shares, maxima.covariate))] = np.nan
     return maxima
@@ -155,17 +155,22 @@ def _fit_cells(
     values, x = maxima.values, maxima.covariate
     valid = np.isfinite(values)
     varies = np.fmax.reduce(values, axis=1) > np.fmin.reduce(values, axis=1)
-    tied = np.concatenate([estimates.are_tied(values[at]) for at in maxima.slabs()])
+    tied = np.concatenate(
+        [estimates.are_tied(values[at]) for at in maxima.slabs(len(maxima.values))]
+    )
     usable = (valid.sum(axis=1) >= cautions.MIN_MAXIMA) & ~tied
     if maxima.model != STATIONARY:
-        usable &= (
-            valid & (np.abs(x - x[valid.argmax(axis=1), None]).astype("f4") > 1e-6 * np.ptp(x))
-        ).any(axis=1)
+        every = np.broadcast_to(x, values.shape)
+        low, high = (
+            every.min(1, where=valid, initial=np.inf),
+            every.max(1, where=valid, initial=-np.inf),
+        )
+        usable &= high - low > 1e-6 * np.ptp(x)
     found = np.full((5, len(values)), np.nan)
     if usable.any():
         groups = None if groups is None else groups[usable]
         found[:4, usable], found[4, usable] = estimates.fit(
-            maxima.select(usable), penalty, groups, runner
+            maxima, np.flatnonzero(usable), penalty, groups, runner
         )
     fitted = np.isfinite(found).all(axis=0) & (found[1] > 0)
     found[:, ~fitted] = np.nan

@@ -31,7 +31,7 @@ from xextremes._grid.cells import split_fields
 from xextremes._record.layouts import reject_long_table
 from xextremes._record.record import Record
 from xextremes._record.variables import is_date_part_name
-from xextremes._risk.gev.coverage import COMPLETE, Axis, against_usual, coverage
+from xextremes._risk.gev.coverage import COMPLETE, TimeAxis, against_usual, coverage
 from xextremes._time.axes import step_times, time_dim, year_numbers
 from xextremes._time.blocks import block_name, maxima_blocks, read_block, years_of_peaks
 from xextremes._time.clock import Clock
@@ -54,7 +54,7 @@ class TimeBlocks:
     clock: Clock
     codes: Integers
     months: Integers
-    axis: Axis
+    axis: TimeAxis
     first: Integers
     times: NDArray
     periods: Doubles | None
@@ -213,7 +213,7 @@ def _months(clock: Clock, block: int | str, codes: Integers, periods: Doubles | 
 
 def _axis(
     clock: Clock, block: int | str, codes: Integers, months: Integers, first: Integers
-) -> Axis:
+) -> TimeAxis:
     """Measure how much of each month of each block of time is on the time axis."""
     shape = len(first), int(months.max()) + 1
     places = np.where(codes < 0, -1, codes * shape[1] + months)
@@ -227,16 +227,16 @@ def _axis(
     if clock.spans is not None and clock.seconds is not None:
         lengths = count(_original_steps(clock, block, codes)[1])
     elif sizes.sum(axis=1).max() == 1 or clock.spans is not None or not _is_regular(clock):
-        return Axis(sizes, None, ends)
+        return TimeAxis(sizes, None, ends)
     elif shape[1] > 1 and clock.seconds is not None:
         # Readings may become more frequent, so count days.
         is_new_day = np.diff(clock.seconds[clock.order] // DAY, prepend=np.nan) != 0
         lengths = count(places[clock.order][is_new_day])
         # If only weekdays or wet hours are listed, a month with any of them is complete.
         if np.count_nonzero(np.diff(clock.ticks[clock.order]) > 1) > np.count_nonzero(sizes) / 2:
-            return Axis(sizes, (sizes > 0).astype(float), ends)
+            return TimeAxis(sizes, (sizes > 0).astype(float), ends)
     fill = against_usual(lengths[None], np.ones((1, len(first), 1), bool))[0]
-    return Axis(sizes, None if shape[1] == 1 and np.median(fill) < COMPLETE else fill, ends)
+    return TimeAxis(sizes, None if shape[1] == 1 and np.median(fill) < COMPLETE else fill, ends)
 
 
 class _Extremes(NamedTuple):
@@ -318,30 +318,36 @@ def _extremes(values: NDArray) -> tuple[NDArray, NDArray, NDArray | int]:
     return np.fmin.reduce(values), np.fmax.reduce(values), np.count_nonzero(valid, axis=0)
 
 
-def _finish(reduced: _Reduced, axis: Axis) -> tuple[list[NDArray], Flags]:
-    """Return the minima, maxima, coverage and counts (block, *cells), and the months with data."""
-    found = [reduced.blocks[key] for key in range(len(axis.sizes))]
-    low, high, month, counts = map(np.array, zip(*found, strict=True))
-    extreme, month = (
-        (high if reduced.sign > 0 else -low).reshape(len(low), -1),
-        month.reshape(len(low), -1),
+def _finish(reduced: _Reduced, axis: TimeAxis) -> tuple[list[NDArray], Flags]:
+    """Return four arrays (block of time, *cells), and the months of each block that have data.
+
+    They are the extremes of the tail and of the other tail, the coverage, and the counts.
+    """
+    lows, highs, months, by_month = zip(
+        *(reduced.blocks[key] for key in range(len(axis.sizes))), strict=True
     )
+    own, other = (highs, lows) if reduced.sign > 0 else (lows, highs)
+    tail, month, counts = np.array(own), np.reshape(months, (len(own), -1)), np.array(by_month)
+    # With one step in each block of time, the other tail has the same values.
+    opposite = np.array(other) if axis.sizes.sum(axis=1).max() > 1 else tail[:0]
+    extreme = tail.reshape(len(tail), -1)
     counts, size = counts.reshape(*axis.sizes.shape, -1), max(_SLAB // axis.sizes.size, 1)
     slabs = [slice(start, start + size) for start in range(0, extreme.shape[1], size)]
     shares = [
-        coverage(axis, np.moveaxis(counts[..., at], -1, 0), extreme[:, at].T, month[:, at].T)
+        coverage(
+            axis,
+            np.moveaxis(counts[..., at], -1, 0),
+            reduced.sign * extreme[:, at].T,
+            month[:, at].T,
+        )
         for at in slabs
     ]
     totals = counts.sum(axis=1, dtype=np.min_scalar_type(axis.sizes.sum(axis=1).max()))
-    return [
-        low,
-        high,
-        np.vstack(shares).T.reshape(low.shape),
-        totals.reshape(low.shape),
-    ], counts.max(axis=2) > 0
+    by_block = np.vstack(shares).T.reshape(tail.shape), totals.reshape(tail.shape)
+    return [tail, opposite, *by_block], counts.max(axis=2) > 0
 
 
-class Extremes(NamedTuple):
+class BlockMaxima(NamedTuple):
     """Each (cell, block of time)'s maximum, with the sign that makes extreme values large.
 
     It comes with its `coverage` and its number of values. ``present`` marks the steps in whose
@@ -356,7 +362,7 @@ class Extremes(NamedTuple):
     runner: engine.Engine
 
 
-def block_extremes(record: Record, blocks: TimeBlocks) -> Extremes:
+def block_extremes(record: Record, blocks: TimeBlocks) -> BlockMaxima:
     """Read the data, and check their values."""
     variables, axes, axis = record.data.variables, len(record.dims), blocks.axis
     tails = by_variable("tail", record.options.tail, record.names)
@@ -377,21 +383,22 @@ def block_extremes(record: Record, blocks: TimeBlocks) -> Extremes:
         for region, _ in some:
             for whole, part in zip(wholes, found.pop(0)[0], strict=True):
                 whole[(slice(None), *region)] = part
-        low, high, *others = wholes
-        by_field.append([high if signs[field.names[0]] > 0 else -low, *others])
+        tail, opposite, *others = wholes
+        by_field.append([tail, *others])
         # Codes for missing values may lie at either end, whichever tail is fitted.
-        refuse_infinite(both := high if blocks.are_single else np.concatenate([low, high]))
+        refuse_infinite(both := np.concatenate([tail, opposite]) if len(opposite) else tail)
         ends |= field.unpack(both)
     check_steps(record.but(margins="none"), ends)
     cells = record.cells
     maxima, shares, counts = (cells.join(fields, parts).T for parts in zip(*by_field, strict=True))
     sign = np.repeat([signs[name] for name in cells.names], np.diff(cells.starts))
+    maxima *= sign[:, None].astype(maxima.dtype)
     present = np.r_[has_data.ravel(), False][places]
-    return Extremes(maxima, shares, counts, sign, present, runner)
+    return BlockMaxima(maxima, shares, counts, sign, present, runner)
 
 
 def _tasks(
-    array: Any, places: Integers, axis: Axis, sign: float
+    array: Any, places: Integers, axis: TimeAxis, sign: float
 ) -> list[tuple[tuple[slice, ...], Delayed]]:
     """Return each region of the cells, with the task that reduces all its chunks of time."""
     axes, shape = places.ndim, array.shape[places.ndim :]
