@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
-from scipy.special import ndtri
+from scipy.special import ndtr
 
 from xextremes._blocks import chunks, engine, staging
 from xextremes._blocks.engine import Array, Engine, Lazy, delayed
@@ -28,6 +28,7 @@ from xextremes._record.record import FILLED, Record
 
 _NEAR, _FAR = 32, 256  # a cell's own candidate neighbours, and those that all cells share
 _SAMPLED_STEPS = 1024  # to find candidates without positions
+_LIMITS = ndtr(np.arange(-126.5, 127) / UNIT)  # the shares between consecutive scores
 _SLAB = 2**19  # values filled at a time
 _MANY_LEFT = 0.01  # the share of a cell's steps that may stay missing without a warning
 
@@ -119,8 +120,10 @@ def _scores(block: NDArray, ranking: RankRule) -> Scores:
     return scores.T.reshape(block.shape)
 
 
-def _normal_score(share: Doubles) -> Doubles:
-    return np.rint(UNIT * ndtri(share)).clip(-127, 127)
+def _normal_score(shares: Doubles) -> Doubles:
+    """Return the rounded scores of increasing shares."""
+    counts = np.diff(shares.searchsorted(_LIMITS), prepend=0, append=len(shares))
+    return np.repeat(np.arange(-127.0, 128), counts)
 
 
 def _count(scores: Scores, sign: float) -> tuple[Integers, Flags]:

@@ -22,9 +22,11 @@ Singles = NDArray[np.float32]
 
 UNIT, MISSING = 28, -128
 MIN_SHARED = 30  # the steps that a neighbour must share with a cell
-_MIN_CORRELATION, _MIN_STANDARD_ERRORS = 0.2, 4
+_MIN_CORRELATION, _MIN_STANDARD_ERRORS = 0.1, 4
 _PREDICTORS, _MAX_NEIGHBOURS = 6, 32  # at one step, and over all steps of a cell
 _RIDGE = 0.05  # times the variance that the best neighbour leaves unexplained
+# Correlations come from runs of steps spread over the record, or from all if these share few.
+_RUN, _SAMPLED, _ENOUGH = 256, 3500, 600
 _SLOTS = 251  # for the regressions on different sets of neighbours
 # One residual leaves χ too low, because extremes are more dependent than a regression says. None
 # leaves it too high. validation/gaps.py compares the choices.
@@ -33,7 +35,7 @@ _CLASSES, _CLASS_WIDTH = 32, 0.5  # of similar predictions
 _BINS, _BIN_WIDTH = 2048, 1 / 128  # of the histogram that gives quantiles
 _MIN_OBSERVED = 10  # in a group
 # If this share of the gaps lies this far beyond all observed steps, it is of another season.
-_UNSEEN_SHARE, _UNSEEN_SCORE = 0.05, 0.5
+_UNSEEN_SHARE, _UNSEEN_SCORE = 0.2, 0.5
 
 
 def impute(
@@ -74,12 +76,16 @@ def impute(
 @inner_summing_kernel
 def _moments(a: Scores, b: Scores, own: Scores) -> tuple:
     """Return the count, correlation, means and deviations of a and b, where all three are valid."""
-    n = sum_a = sum_b = aa = bb = ab = np.float32(0)
-    for t in range(U(len(own))):
-        valid = np.float32((a[t] != MISSING) & (b[t] != MISSING) & (own[t] != MISSING))
-        x, y = np.float32(a[t]) * valid, np.float32(b[t]) * valid
-        n, sum_a, sum_b = n + valid, sum_a + x, sum_b + y
-        aa, bb, ab = aa + x * x, bb + y * y, ab + x * y
+    for stride in (_RUN * max(len(own) // _SAMPLED, 1), _RUN):
+        n = sum_a = sum_b = aa = bb = ab = np.float32(0)
+        for start in range(0, len(own), stride):
+            for t in range(U(start), U(min(start + _RUN, len(own)))):
+                valid = np.float32((a[t] != MISSING) & (b[t] != MISSING) & (own[t] != MISSING))
+                x, y = np.float32(a[t]) * valid, np.float32(b[t]) * valid
+                n, sum_a, sum_b = n + valid, sum_a + x, sum_b + y
+                aa, bb, ab = aa + x * x, bb + y * y, ab + x * y
+        if n >= _ENOUGH or stride == _RUN:
+            break
     mean_a, mean_b = float(sum_a) / n, float(sum_b) / n
     # A constant series gets a correlation of 0.
     sd_a, sd_b = np.sqrt(abs(aa / n - mean_a**2) + 0.1), np.sqrt(abs(bb / n - mean_b**2) + 0.1)
@@ -169,14 +175,12 @@ def _draw(
     # Each slot holds a regression: its neighbours, their slopes, its intercept and its error.
     keys, used = np.zeros(_SLOTS, np.uint32), np.empty((_SLOTS, _PREDICTORS), np.int64)
     slopes, root = np.empty((_SLOTS, _PREDICTORS + 2)), np.empty((_PREDICTORS, _PREDICTORS))
-    errors, of_gap = np.empty(len(own), np.float32), np.uint32(0)
-    out[:] = np.nan
-    for t in order:
-        of_gap = reporting[t] if own[t] == MISSING and reporting[t] else of_gap
-    for t in order:
-        # An observed step is predicted from the neighbours of the last gap, so that it is alike.
-        of_gap = reporting[t] if own[t] == MISSING and reporting[t] else of_gap
-        bits = reporting[t] & of_gap
+    errors, gaps, turn = np.ones(len(own), np.float32), reporting[own == MISSING], 0
+    out[:], gaps = np.nan, gaps[gaps > 0]
+    for t in range(len(own) if len(gaps) else 0):
+        bits = reporting[t]
+        if own[t] != MISSING:  # Use the neighbours of each gap in turn, so that the two are alike.
+            bits, turn = bits & gaps[turn], turn + 1 if turn + 1 < len(gaps) else 0
         if bits:
             slot = U(bits) % U(_SLOTS)
             if keys[slot] != bits:
@@ -198,23 +202,29 @@ def _add_residuals(
     own: Scores, errors: Singles, order: Integers, groups: Integers, count: int, out: Singles
 ) -> None:
     """Add the mean of the last residuals in each prediction's class, and standardise the sum."""
-    deck = np.zeros((groups.max() + 1, _CLASSES, count + 1), np.float32)
-    share = np.float32(1 / count if count else 0)
-    for dealing in range(2):  # The first round only stocks the deck.
-        for t in order:
-            expected, error, group = out[t], errors[t], U(groups[t])
-            if np.isnan(expected):
-                continue
-            kind = U(min(max(expected / _CLASS_WIDTH + _CLASSES / 2, 0), _CLASSES - 1))
-            if dealing:
-                residual = np.float32(0)
-                for i in range(count):
-                    residual += deck[group, kind, i]
-                out[t] = (expected + share * error * residual) / np.sqrt(1 - (1 - share) * error**2)
-            if own[t] != MISSING:
-                for i in range(count - 1, 0, -1):
-                    deck[group, kind, i] = deck[group, kind, i - 1]
-                deck[group, kind, 0] = (own[t] / UNIT - expected) / error
+    n, one, share = len(own), np.float32(1), np.float32(1 / count if count else 0)
+    kinds, residuals = np.empty(n, np.uint32), np.empty(n, np.float32)
+    for t in range(U(n)):
+        place = out[t] / np.sqrt(one - errors[t] ** 2) / np.float32(_CLASS_WIDTH) + _CLASSES // 2
+        kinds[t] = groups[t] * _CLASSES + (
+            min(max(place, 1), _CLASSES - 1) if place == place else 0
+        )
+        residuals[t] = (own[t] / np.float32(UNIT) - out[t]) / errors[t]
+    # Each class has its last residuals, and a further place to which the gaps write in vain.
+    deck = np.zeros(((groups.max() + 1) * _CLASSES, count + 1), np.float32)
+    turns, sums = np.zeros(len(deck), np.int64), np.empty(n, np.float32)
+    for _ in range(2):  # The first round only stocks the deck.
+        for step in order:
+            at, total = U(step), np.float32(0)
+            kind, observed = kinds[at], own[at] != MISSING
+            for i in range(U(count)):
+                total += deck[kind, i]
+            sums[at], turn = total, turns[kind] + observed
+            turns[kind] = turn = turn * (turn < count)
+            deck[kind, U(count + observed * (turn - count))] = residuals[at]
+    for t in range(U(n)):
+        out[t] += share * errors[t] * sums[t]
+        out[t] /= np.sqrt(one - (one - share) * errors[t] ** 2)
 
 
 @inner_kernel
