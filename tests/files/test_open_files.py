@@ -284,3 +284,12 @@ theirs, ours = xarray.open_dataset("one.nc"), xextremes.open_files("one.nc")
 print(all(float(ours.q.max()) == past.q.max() == future.q.max() / 2 for _ in range(4)))
 """
     assert run(code).stdout == "True\n"
+
+
+def test_files_of_single_stations_keep_their_marks_of_filled_values():
+    marked = GAUGES.assign_coords(q_filled=GAUGES.q > GAUGES.q.median())
+    for i in range(3):
+        marked.isel(station=i, time=slice(i, None)).to_netcdf(f"{i}.nc")
+    with open_files("?.nc") as data:
+        np.testing.assert_array_equal(data.q_filled[2:], marked.q_filled[2:])
+        assert not data.q_filled[0, 1:].any()

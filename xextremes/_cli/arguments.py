@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from xextremes._accessor import Extremes
 from xextremes._cli import messages
-from xextremes._record.options import OPTION_SPECS, SELECTORS
+from xextremes._record.options import ADVISED, OPTION_SPECS, SELECTORS
 from xextremes._version import __version__
 
 _MAX_WORKERS = 1_024
@@ -55,8 +55,9 @@ def _add_options(command: argparse.ArgumentParser, method: str) -> None:
     selectors = group.add_mutually_exclusive_group() if "quantile" in parameters else group
     for name, spec in OPTION_SPECS.items():
         if name in parameters and spec.flag is not None:
+            value = (ADVISED if method == "patterns" else {}).get(name, spec.effective_default)
             default = (
-                "" if spec.effective_default is None else f"(default: {spec.effective_default})"
+                "" if value is None else f"(default: {value}{' on grids' * (name == 'weights')})"
             )
             text = " ".join(filter(None, [spec.summary, spec.flag.get("help"), default]))
             settings: dict[str, Any] = {**spec.flag, "help": text}
@@ -84,8 +85,15 @@ def _add_input(command: argparse.ArgumentParser) -> None:
     add("--group", metavar="PATH", help="The group inside each file, if several contain data.")
 
 
-def _add_preparing(command: argparse.ArgumentParser) -> None:
+def _add_preparing(command: argparse.ArgumentParser, fills: bool) -> None:
     add = command.add_argument_group("preparing the data and any reference").add_argument
+    add(
+        "--fill-gaps",
+        action=argparse.BooleanOptionalAction,
+        default=fills,
+        help="Fill missing values from the cells that report, so that patterns do not follow the "
+        f"gaps. (default: {'yes' if fills else 'no'})",
+    )
     add(
         "--detrend",
         nargs="?",
@@ -157,14 +165,14 @@ def parser() -> argparse.ArgumentParser:
         analysis = command(name, purpose, example)
         _add_input(analysis)
         add_arguments(analysis.add_argument_group(name).add_argument)
-        _add_preparing(analysis)
+        _add_preparing(analysis, fills=name == "patterns")
         _add_options(analysis, method)
         _add_output(analysis, "the result")
         _add_running(analysis)
     demo = command(
         "demo",
-        "simulate storms, recover their patterns, and save the fit and its maps as new files",
-        "--plot maps.pdf",
+        "simulate storms, find and assess their patterns, and save the fit and a one-page report",
+        "--plot page.pdf",
     )
     _add_output(demo, "the fit")
     command("compile", "compile the kernels of all methods now, for an image or a cluster", "")
@@ -173,6 +181,13 @@ def parser() -> argparse.ArgumentParser:
 
 def _add_seed(add: AddArgument) -> None:
     add("--seed", type=int, default=0, metavar="N", help="The seed of the search. (default: 0)")
+
+
+def _patterns(add: AddArgument) -> None:
+    add("-k", type=_count_or_auto, default="auto", help="The number of clusters. (default: auto)")
+    _add_seed(add)
+    report = "Save the one-page figure of the assessment, for example as .pdf or .png."
+    add("--report", type=Path, metavar="FILE", help=report)
 
 
 def _cluster(add: AddArgument) -> None:
@@ -206,7 +221,7 @@ def _cluster(add: AddArgument) -> None:
 
 
 def _classify(add: AddArgument) -> None:
-    add("--fit", type=Path, required=True, metavar="FILE", help="A fit from xextremes cluster.")
+    add("--fit", type=Path, required=True, metavar="FILE", help="A fit that a command has saved.")
     add("--all-steps", action="store_true", help="Label every time step, not only the events.")
 
 
@@ -260,6 +275,7 @@ def _gev(add: AddArgument) -> None:
     )
     block = "Take maxima over years (YS, or YS-JUL from July) or a number of steps. (default: YS)"
     add("--block", type=_count_or_name, default="YS", help=block)
+    add("--pool", default=True, metavar="NAME", help="Pool only cells that share this coordinate.")
     add("--no-pool", dest="pool", action="store_false", help="Do not pool the shapes of the cells.")
     penalty = "The weight of the penalty on the squared shape. (default: 4)"
     add("--penalty", type=float, default=4, metavar="X", help=penalty)
@@ -281,10 +297,16 @@ def _counts(text: str) -> int | list[int]:
 
 # For each command: the accessor's method, a function that adds its flags, its purpose, an example.
 _ANALYSES = {
+    "patterns": (
+        "patterns",
+        _patterns,
+        "find the patterns of extreme events with the advised settings, and assess them",
+        "pr_*.nc -o fit.nc --report page.pdf",
+    ),
     "cluster": (
         "skmeans",
         _cluster,
-        "cluster the extreme events in files",
+        "cluster the extreme events, with the settings of the original paper",
         "slp_*.nc -k 6 --tail lower -o fit.nc --plot maps.png",
     ),
     "classify": (

@@ -25,6 +25,7 @@ from xextremes._cli.running import (
 from xextremes._cli.tour import compile_kernels
 from xextremes._cli.writing import Outputs, unused_paths
 from xextremes._clustering.fit import Method
+from xextremes._common.report import each_warning_once
 from xextremes._files.open_files import Wanted, read_files
 from xextremes._files.paths import about, find_files
 from xextremes._record.options import recorded_options
@@ -50,6 +51,13 @@ def _report_clusters(result: xr.Dataset) -> list[str]:
             "Independent searches did not agree on this solution; raise --effort to search longer."
         )
     return [heading, _table(result.extremes.summary()), *notes]
+
+
+def _report_verdict(fit: xr.Dataset, verdict: xr.Dataset) -> list[str]:
+    """Return a fit's heading, its assessment with a column for each cluster, and the findings."""
+    heading, _, *notes = _report_clusters(fit)
+    table = verdict.extremes.summary().map(lambda v: f"{v:.4g}" if isinstance(v, float) else v)
+    return [heading, *notes, table.T.to_string(), verdict.attrs["findings"]]
 
 
 def _report_dependence(result: xr.Dataset, measure: str) -> list[str]:
@@ -111,6 +119,21 @@ def _table(table: pd.DataFrame) -> str:
 
 
 _DEMO_PATHS = [Path("xextremes-demo.nc"), Path("xextremes-demo.png")]
+
+
+def patterns(args: Namespace) -> str:
+    """Fit clusters with the advised settings, and assess them."""
+    verdicts = []
+
+    def fit_and_assess(data: xr.Dataset, **options: object) -> xr.Dataset:
+        with each_warning_once():  # Any gaps have been filled already.
+            fit = data.extremes.patterns(args.k, fill_gaps=False, seed=args.seed, **options)
+            shared = {name: options[name] for name in ("reference", "progress") if name in options}
+            verdicts.append(data.extremes.assess(fit, seed=args.seed, **shared))
+        return fit
+
+    fit, outputs = analyse(args, lambda data: partial(fit_and_assess, data))
+    return _finish(fit, outputs, _report_verdict(fit, *verdicts), *verdicts)
 
 
 def cluster(args: Namespace) -> str:
@@ -203,13 +226,16 @@ def gev(args: Namespace) -> str:
 
 
 def demo(args: Namespace) -> str:
-    """Recover the known patterns of simulated storms."""
+    """Find and assess the known patterns of simulated storms."""
     result, figure = _DEMO_PATHS if args.overwrite else unused_paths(_DEMO_PATHS)
-    outputs = Outputs(args.output or result, args.plot or figure, args.overwrite)
+    outputs = Outputs(args.output or result, None, args.overwrite, args.plot or figure)
     outputs.check([])
     storms = tutorial.open_dataset("storms")
-    fit = storms.extremes.skmeans(storms.sizes["storm"])
-    cosines = xr.dot(fit["pr"], storms["true_pattern"], dim=["lat", "lon"]).to_pandas()
+    fit = storms.extremes.patterns(storms.sizes["storm"])
+    verdict = storms.extremes.assess(fit, n_splits=5)
+    found = fit["pr"] ** fit.attrs["tail_index"]  # The true patterns have a tail index of 1.
+    found /= np.sqrt((found**2).sum(["lat", "lon"]))
+    cosines = xr.dot(found, storms["true_pattern"], dim=["lat", "lon"]).to_pandas()
     matches = [
         f"  cluster {cluster} is the {row.idxmax()} storm: cosine {row.max():.3f}"
         for cluster, row in cosines.iterrows()
@@ -217,10 +243,10 @@ def demo(args: Namespace) -> str:
     paragraphs = [
         f"Simulated data, not real weather: {storms.sizes['time']:,} days of rain over western "
         f"Europe, with {storms.sizes['storm']} known storm patterns.",
-        *_report_clusters(fit),
+        *_report_verdict(fit, verdict),
         "\n".join(["How closely the true patterns were recovered (1 is exactly):", *matches]),
     ]
-    return _finish(fit.assign_attrs(source=storms.attrs["source"]), outputs, paragraphs)
+    return _finish(fit.assign_attrs(source=storms.attrs["source"]), outputs, paragraphs, verdict)
 
 
 def compile(args: Namespace) -> str:
@@ -241,8 +267,10 @@ def _cell(text: str, data: xr.Dataset) -> str | dict[str, Any]:
     return labels
 
 
-def _finish(result: xr.Dataset, outputs: Outputs, paragraphs: list[str]) -> str:
+def _finish(
+    result: xr.Dataset, outputs: Outputs, paragraphs: list[str], verdict: xr.Dataset | None = None
+) -> str:
     """Write the files, and return what to print."""
-    if written := outputs.write(result):
+    if written := outputs.write(result, verdict):
         paragraphs = [*paragraphs, f"Wrote {' and '.join(map(str, written))}"]
     return "\n\n".join(filter(None, paragraphs))

@@ -13,8 +13,10 @@ from typing import Any, NamedTuple
 import pandas as pd
 import xarray as xr
 
+from xextremes._cli.messages import print_message
 from xextremes._files import opening
 from xextremes._record.options import OPTIONS_OF
+from xextremes._record.record import FILLED
 
 
 class InFile(NamedTuple):
@@ -47,8 +49,9 @@ _MODELS = ("shift", "scale")
 
 @dataclass(frozen=True)
 class Preparation:
-    """The ``model`` of --detrend, the file of any ``covariate``, and the window of --episodes."""
+    """The flags --fill-gaps, --detrend (its ``model`` and any ``covariate``) and --episodes."""
 
+    fills: bool
     model: Any
     covariate: InFile | None
     window: int | str | None
@@ -56,7 +59,7 @@ class Preparation:
     @classmethod
     def of(cls, args: Namespace) -> Preparation:
         if (text := args.detrend) is None:
-            return cls(None, None, args.episodes)
+            return cls(args.fill_gaps, None, None, args.episodes)
         models, covariate = [], None
         for word in [text] if exists(text) else text.split(","):
             name, _, model = word.rpartition("=")
@@ -69,20 +72,27 @@ class Preparation:
                     f"--detrend cannot use {word!r}; give shift or scale, and time or one existing "
                     "file with the covariate, as in --detrend scale,gmst.nc"
                 )
-        return cls(by_variable("--detrend", models) or "shift", covariate, args.episodes)
+        return cls(
+            args.fill_gaps, by_variable("--detrend", models) or "shift", covariate, args.episodes
+        )
 
     @property
     def paths(self) -> list[Path]:
         return [self.covariate.path] if self.covariate else []
 
     def apply(self, data: Any, options: Mapping[str, Any]) -> Any:
-        """Detrend the data and then form episodes, with those ``options`` that each step takes."""
+        """Fill, detrend and form episodes, in this order, with the ``options`` that each takes."""
 
         def among(method: str) -> dict[str, Any]:
             chosen = {key: options[key] for key in OPTIONS_OF[method] & options.keys()}
             # A reference may lack the ensemble members of the data.
             return chosen | {"dim": [dim for dim in chosen["dim"] if dim in data.dims] or None}
 
+        if self.fills:
+            given, data = data, data.extremes.fill_gaps(**among("fill_gaps"))
+            for marks in (data.coords.get(FILLED.format(name)) for name in data.data_vars):
+                if data is not given and marks is not None and "comment" in marks.attrs:
+                    print_message("note", marks.attrs["comment"].removeprefix("fill_gaps "))
         if self.model:
             covariate = load_series(self.covariate, "--detrend") if self.covariate else "time"
             data = data.extremes.detrend(covariate, model=self.model, **among("detrend"))

@@ -20,6 +20,8 @@ _METHOD_ARGUMENTS = (
 )
 _KEYWORDS = (*OPTION_NAMES, *_METHOD_ARGUMENTS, "k")
 _PREPARING = {
+    r', as in data\.extremes\.episodes\("(\w+)"\)\S*': r", as in --episodes \1",
+    r"\bfill_gaps\(\)": "--fill-gaps",
     r"\b(episodes|detrend)\(\)": r"--\1",
     r"\bwindow=['\"]?(\w+)['\"]?": r"--episodes \1",
     r"\bwindow (must|is)\b": r"--episodes \1",

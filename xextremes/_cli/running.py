@@ -131,7 +131,8 @@ def analyse(
     outputs = checked_outputs(args, paths, others)
 
     with ExitStack() as stack:
-        extra_coords = [flags[name] for name in ("groupby", "event_weights") if flags.get(name)]
+        naming = map(flags.get, ("groupby", "event_weights", "pool"))
+        extra_coords = [name for name in naming if isinstance(name, str)]
         data = open_files(
             paths, variables=args.var, dim=args.dim, coords=extra_coords or None, group=args.group
         )
@@ -175,7 +176,9 @@ def open_fit(path: Path) -> xr.Dataset:
         with about(path):
             is_fit = _results.kind(data) and _results.names_with(data, "prototype")
         if not is_fit:
-            raise ValueError(f"{path} is not a fit; give a file that xextremes cluster wrote")
+            raise ValueError(
+                f"{path} is not a fit; give a file that xextremes patterns or cluster wrote"
+            )
         return data.load()
 
 
@@ -183,7 +186,7 @@ def checked_outputs(
     args: Namespace, paths: Sequence[Path], others: Mapping[str, list[Path]]
 ) -> Outputs:
     """Return the output paths, after checking that they are writable and are not inputs."""
-    outputs = Outputs(args.output, args.plot, args.overwrite)
+    outputs = Outputs(args.output, args.plot, args.overwrite, vars(args).get("report"))
     outputs.check([*paths, *(path for listed in others.values() for path in listed)])
     return outputs
 

@@ -12,7 +12,7 @@ from xextremes._common import jit, report
 from xextremes._common.arguments import Data
 from xextremes._files.open_files import open_files
 
-_N_STAGES = 9
+_N_STAGES = 10
 _LONG = 2**15  # From this many steps on, ranks are stored in a wider type.
 
 
@@ -26,6 +26,7 @@ def _tour() -> Iterator[None]:
         data.extremes.classify(fit, reference=data)
         data.extremes.spectral(groupby="time.dayofyear")
         fit.extremes.composite(data, test=True)
+        data.extremes.fill_gaps()
         _read_compressed(data)
         yield
         data.extremes.return_levels("10Y")
@@ -39,7 +40,11 @@ def _tour() -> Iterator[None]:
     early, late = data.isel(time=slice(1826)), data.isel(time=slice(1826, None))
     early.extremes.compare(late, 2, n_resamples=19, effort=0.1)
     yield
-    data.extremes.gev().extremes.return_levels("10Y")
+    data.extremes.assess(data.extremes.patterns(2, effort=0.1), n_splits=2)
+    yield
+    maxima = data.extremes.gev()
+    maxima.extremes.return_levels("10Y")
+    maxima.extremes.summary()
     data.extremes.maxlinear(2, effort=0.1)
     yield
     long = data.isel(time=np.arange(_LONG) % len(data), lat=0, lon=slice(3)).drop_vars("time")

@@ -14,24 +14,30 @@ import xarray as xr
 from xextremes._files.paths import is_store, require
 
 _DPI = 150
+_PROBE = 2**23  # bytes
 _TABLES = (".csv", ".tsv", ".txt", ".json", ".xlsx")
 _FIGURES = (".png", ".pdf", ".svg", ".eps", ".ps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
 
 
 @dataclass(frozen=True)
 class Outputs:
-    """The paths of a result and its figure. None means that the file is not written."""
+    """The paths of a result, its figure and its report. None means that the file is not written."""
 
     result: Path | None
     figure: Path | None
     overwrite: bool
+    report: Path | None = None
 
     def check(self, inputs: Iterable[Path]) -> None:
         """Raise an error if an output cannot be written, or would overwrite another file."""
-        if self.figure and self.figure.suffix.lower() not in _FIGURES:
-            raise ValueError(f"--plot {self.figure} must end in one of {', '.join(_FIGURES)}")
-        if self.result and self.figure and _overlap(self.result, self.figure):
-            raise ValueError(f"-o {self.result} and --plot {self.figure} must be separate files")
+        flags = {"-o": self.result, "--plot": self.figure, "--report": self.report}
+        targets = {f"{flag} {path}": path for flag, path in flags.items() if path}
+        for named, path in targets.items():
+            if not named.startswith("-o") and path.suffix.lower() not in _FIGURES:
+                raise ValueError(f"{named} must end in one of {', '.join(_FIGURES)}")
+        for first, second in itertools.combinations(targets, 2):
+            if _overlap(targets[first], targets[second]):
+                raise ValueError(f"{first} and {second} must be separate files")
         if self.result and self.result.suffix.lower() in (*_FIGURES, *_TABLES):
             raise ValueError(
                 f"-o {self.result} would be NetCDF; use the suffix .nc or .zarr. The table is "
@@ -39,12 +45,12 @@ class Outputs:
             )
         if self.result and _is_zarr(self.result):
             require("zarr", self.result)
-        for target, source in itertools.product(filter(None, (self.result, self.figure)), inputs):
+        for target, source in itertools.product(targets.values(), inputs):
             if _overlap(target, source):
                 raise ValueError(
                     f"writing {target} would change the input {source}; choose another path"
                 )
-        for target in filter(None, (self.result, self.figure)):
+        for target in targets.values():
             self._check_writable(target)
 
     def _check_writable(self, target: Path) -> None:
@@ -60,7 +66,7 @@ class Outputs:
         except OSError as error:
             raise OSError(f"cannot write {target} in {target.parent}: {error.strerror}") from error
 
-    def write(self, result: xr.Dataset) -> list[Path]:
+    def write(self, result: xr.Dataset, verdict: xr.Dataset | None = None) -> list[Path]:
         """Save the result and then the figure, so that a failed figure does not lose the result."""
         if self.result and _is_zarr(self.result):
             # Format 3 has no standard yet for the fixed-width strings of station names.
@@ -69,17 +75,24 @@ class Outputs:
             self._write_atomically(
                 self.result, lambda path: result.to_netcdf(path, engine="netcdf4")
             )
-        if self.figure:
-            os.environ["MPLBACKEND"] = "agg"  # A batch job must not open a window.
-            self._write_atomically(self.figure, partial(result.extremes.plot().savefig, dpi=_DPI))
-        return [path for path in (self.result, self.figure) if path]
+        for path, shown in (self.figure, result), (self.report, verdict):
+            if path and shown is not None:
+                os.environ["MPLBACKEND"] = "agg"  # A batch job must not open a window.
+                self._write_atomically(path, partial(shown.extremes.plot().savefig, dpi=_DPI))
+        return [path for path in (self.result, self.figure, self.report) if path]
 
     def _write_atomically(self, target: Path, save: Callable[[Path], object]) -> None:
         destination = target.resolve()  # Follow a symbolic link, so that it is not replaced.
         try:
             with _temporary_folder_near(destination) as folder:
                 draft = Path(folder) / f"new{target.suffix}"
-                save(draft)
+                try:
+                    save(draft)
+                except (OSError, RuntimeError):
+                    # NetCDF reports a full disk as an "HDF error", so let the system say why.
+                    with (draft / "more" if draft.is_dir() else draft).open("ab") as file:
+                        file.write(bytes(_PROBE))
+                    raise
                 if self.overwrite:
                     _replace(draft, destination)
                 elif not _move_if_absent(draft, destination):

@@ -29,6 +29,7 @@ from xextremes._files.pieces import (
 )
 from xextremes._grid.align import align
 from xextremes._grid.coordinates import describes_cells
+from xextremes._record.record import FILLED
 
 
 def _keys(piece: Piece, dim: Hashable) -> list[Any] | None:
@@ -252,10 +253,12 @@ def _with_station_dim(piece: Piece, along: Hashable) -> tuple[Piece, Hashable | 
     scalars = [
         n for n, v in data.variables.items() if not v.ndim and "grid_mapping_name" not in v.attrs
     ]
+    marks = [name for name in map(FILLED.format, piece.names) if name in data.coords]
     widened = {
-        n: data.variables[n].set_dims([*data[n].dims, dim]) for n in (*scalars, *piece.names)
+        n: data.variables[n].set_dims([*data[n].dims, dim])
+        for n in (*scalars, *marks, *piece.names)
     }
-    coords = {name: widened.pop(name) for name in scalars}
+    coords = {name: widened.pop(name) for name in (*scalars, *marks)}
     return replace(piece, data=data.drop_vars(scalars).assign(widened).assign_coords(coords)), dim
 
 
@@ -326,8 +329,12 @@ def _on_times(record: Piece, times: pd.Index, along: Hashable) -> xr.Dataset:
     """Reindex a record to ``times``, with NaN where it has none. Drop other time coordinates."""
     clock = labels(record.data, along)
     assert clock is not None
-    data = record.data.drop_vars([n for n, c in record.data.coords.items() if along in c.dims])
+    marks = dict.fromkeys(map(FILLED.format, record.names), False)
+    timed = [n for n, c in record.data.coords.items() if along in c.dims and n not in marks]
+    data = record.data.drop_vars(timed)
     with about(record):
         if not clock.to_index().is_unique:
             raise ValueError("its times repeat, so they cannot be matched with other stations'")
-        return data.assign_coords({along: clock.variable}).reindex({along: times.values})
+        return data.assign_coords({along: clock.variable}).reindex(
+            {along: times.values}, fill_value=marks
+        )

@@ -17,7 +17,7 @@ from xextremes._files.pieces import Piece, on_one_clock
 from xextremes._grid.positions import with_places
 from xextremes._read import noting_left_out, read_input, series_among
 from xextremes._record.missing import with_exact_zero
-from xextremes._record.record import Record
+from xextremes._record.record import FILLED, Record
 from xextremes._record.variables import classify_variables, measured_variables
 from xextremes._time.axes import is_time, time_dim, time_dimensions
 
@@ -331,7 +331,9 @@ def _piece(path: Path, record: Record) -> Piece:
         if target in timed and target not in record.names
     }
     lazy = {name: opening.streamed(data.variables[name], path, name) for name in record.names}
-    data = data.drop_vars(timed).assign(lazy | of_cells)
+    marks = [name for name in map(FILLED.format, record.names) if name in data.coords]
+    lazy |= {name: opening.streamed(data.variables[name], path, name) for name in marks}
+    data = data.drop_vars(timed).assign(lazy | of_cells).set_coords(marks)
     # A second time axis that the variables do not use would make the sample dimension ambiguous.
     unused = set(data.dims) - _dims_of(data, record.names)
     other_times = [dim for dim in unused if time_dimensions(data, [dim])]
