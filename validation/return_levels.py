@@ -1,6 +1,6 @@
 """Measure the coverage, width and error of return levels on simulated truth.
 
-python -m validation.return_levels [laws | awkward | pooling | warnings] [--tiny]
+python -m validation.return_levels [laws | unseen | awkward | pooling | warnings] [--tiny]
 """
 
 import argparse
@@ -188,6 +188,66 @@ def awkward_rows(tiny):
         yield title, *ours, scores(l_moment_level(maxima, 100), *limits, truth), named(text)
 
 
+def max_autoregressive(memory, shape, rng):
+    """Simulate exceedance probabilities of sudden peaks that recede, as in a river."""
+    x = 1 / rng.standard_exponential(shape)
+    for step in range(1, len(x)):
+        x[step] = np.maximum(memory * x[step - 1], (1 - memory) * x[step])
+    return -np.expm1(-1 / x)
+
+
+def wet_years(shape, rng):
+    """Simulate persistent days, a fifth of whose variance is shared by each whole year."""
+    years = np.repeat(rng.standard_normal((shape[0] // 365, shape[1])), 365, axis=0)
+    days = -special.ndtri(autoregressive(0.4, shape, rng))
+    return special.ndtr(-(0.2**0.5 * years + 0.8**0.5 * days))
+
+
+def seasonal(shape, rng):
+    """Simulate persistent days with a seasonal cycle, in which 5 % of the days are missing."""
+    cycle = np.cos(2 * np.pi * np.arange(shape[0]) / 365)
+    z = cycle[:, None] - special.ndtri(autoregressive(0.8, shape, rng))
+    levels = np.linspace(-8, 8, 4000)
+    depths = -np.log(special.ndtr(cycle[:365] - levels[:, None]).mean(axis=1))
+    return np.where(rng.random(shape) < 0.05, np.nan, np.exp(-np.interp(z, levels, depths)))
+
+
+# None of these had a part in the development of the intervals.
+UNSEEN_LAWS = [
+    lambda p: (p**-0.5 - 1) ** 0.4,  # Burr
+    lambda p: np.round(10 * (-np.log1p(-p)) ** -0.1, 1),  # Fréchet, rounded
+    lambda p: 20 + 2 * np.log(1 / p - 1),  # logistic
+    lambda p: np.maximum(np.log(0.5 / p), 0) ** 1.6,  # Weibull, half of it zeros
+    lambda p: (1 - p**0.125) ** 0.5,  # Kumaraswamy, which is bounded
+]
+UNSEEN_PROCESSES = {
+    "independent": partial(autoregressive, 0),
+    "receding peaks": partial(max_autoregressive, 0.7),
+    "wet and dry years": wet_years,
+    "seasonal and persistent": seasonal,
+}
+
+
+def unseen_rows(tiny):
+    rng, truths = np.random.default_rng(14), 1 / (365 * np.array([[10], [100]]))
+    for years in (3,) if tiny else (15, 40):
+        for title, process in UNSEEN_PROCESSES.items():
+            p, found = process((365 * years, 4 if tiny else 300), rng).clip(1e-15, 1 - 1e-15), []
+            for law in UNSEEN_LAWS:
+                levels = with_warnings(daily(law(p)).extremes.return_levels, ["10Y", "100Y"])[0]
+                lower, upper = (
+                    levels[f"x_{end}"].values / law(truths) for end in ("lower", "upper")
+                )
+                found.append([((lower <= 1) & (upper >= 1)).mean(1), np.median(upper - lower, 1)])
+            covered, widths = 100 * np.transpose(found, (1, 2, 0))
+            both = zip(covered, widths, strict=True)
+            yield (
+                years,
+                title,
+                *(f"{c.mean():.0f} ({c.min():.0f}), {np.median(w):.0f}" for c, w in both),
+            )
+
+
 def pooling_rows(tiny):
     rng, (n, cells, runs) = np.random.default_rng(12), (1500, 5, 1) if tiny else (7300, 50, 16)
     designs = {"alike": (0, 0, 0), "differ by 0.05": (0.05, 0, 0), "differ by 0.2": (0.2, 0, 0)}
@@ -235,6 +295,11 @@ PARTS = {
         "Coverage of 95 % intervals in per cent: the mean over five laws (the lowest)",
         ("steps", "process", "10 steps", "a tenth of the record", "the record", "10 records"),
         law_rows,
+    ),
+    "unseen": (
+        "Five other laws: mean (lowest) coverage of 95 % intervals and median width, in per cent",
+        ("years", "process", "10 years", "100 years"),
+        unseen_rows,
     ),
     "awkward": (
         f"40 years of days: {_SCORES}",

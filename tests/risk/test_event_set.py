@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from tests import planted
 from tests.planted import table
 from validation import event_sets as study
+from validation.return_levels import daily
 
 RNG = np.random.default_rng
 SITES = RNG(5).random((20, 2))
@@ -200,3 +201,12 @@ def test_the_benchmark_runs(capsys):
     printed = capsys.readouterr().out
     assert "| storms |" in printed
     assert "| all |" in printed
+
+
+def test_maps_can_show_return_periods():
+    data = daily(np.random.default_rng(8).gamma(2, 10, (3650, 3)) * [1, 10, 100])
+    events = data.extremes.event_set("100Y")
+    shown = events.extremes.plot(return_periods=True)
+    assert any("Return period (years)" in ax.get_ylabel() + ax.get_xlabel() for ax in shown.axes)
+    with pytest.raises(ValueError, match="needs all events"):
+        events.isel(event=[0, 1]).extremes.plot(return_periods=True)

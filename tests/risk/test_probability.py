@@ -60,14 +60,32 @@ def test_the_interval_is_no_wider_than_a_count_where_the_tail_ends():
     assert 0 < found.annual_rate_lower < truth < found.annual_rate_upper < 0.6
 
 
-def test_conditions_beyond_the_set_have_the_limits_of_the_record(events):
+def test_conditions_beyond_the_set_have_a_lower_limit_of_0(events):
     bars = xr.DataArray([7, 12, 13, 14, 16, 99], dims="bar")
     with pytest.warns(AssumptionWarning, match="fewer than 10 events of the set meet . of the"):
         found = events.extremes.probability(events.x.max("cell") > bars)
-    np.testing.assert_allclose(found.annual_rate_upper[-1], -np.log(0.025) / 20, rtol=0.01)
+    np.testing.assert_allclose(found.annual_rate_upper[-1], -3 * np.log(0.025) / 500, rtol=0.01)
     assert found.annual_rate_lower[-1] == 0
     assert (found.return_period_upper > found.return_period)[found.rate > 0].all()
     assert found.return_period_upper.where(np.isfinite).max() <= 40 * 500.5
+
+
+@pytest.mark.filterwarnings("ignore::xextremes.AssumptionWarning")
+def test_the_limits_fall_as_a_condition_tightens(events):
+    bars = xr.DataArray(np.linspace(3, 16, 300), dims="bar")
+    for measure in (events.x.max("cell"), events.x.mean("cell"), events.x[:, :2].min("cell")):
+        found = events.extremes.probability(measure > bars)
+        assert (found[["rate_lower", "rate_upper"]].to_dataarray().diff("bar") <= 0).all()
+        assert ((found.rate_lower <= found.rate) & (found.rate <= found.rate_upper)).all()
+
+
+@pytest.mark.parametrize("keep", [True, False])
+def test_each_rate_has_its_own_attributes(events, keep):
+    with xr.set_options(keep_attrs=keep):
+        found = events.extremes.probability(events.x.max("cell") > 8)
+    assert found.annual_rate.units == found.annual_rate_upper.units == "year-1"
+    assert found.annual_probability.long_name.startswith("probability")
+    assert found.return_period.units == "year"
 
 
 def test_only_a_condition_below_the_threshold_is_named(events):
@@ -106,6 +124,7 @@ def test_bad_conditions(events):
     ("arguments", "message"),
     [
         ({"length": "5000000Y"}, "400,000,000"),
+        ({"length": "1000000Y"}, "at most 500,000 times"),
         ({"length": "100000Y", "n_resamples": 40}, "fewer resamples"),
         ({"length": "100000Y", "min_return_period": 1}, "raise min_return_period"),
         ({"length": "9Y", "n_resamples": 10**9}, "n_resamples must be at most 1,000"),
@@ -119,4 +138,4 @@ def test_limits(rain, arguments, message):
 
 def test_pool_is_true_or_false(rain):
     with pytest.raises(TypeError, match="True or False"):
-        rain.extremes.event_set("9Y", pool="yes")
+        rain.extremes.event_set("9Y", pool=1)

@@ -8,8 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, signal, stats
 
+import xextremes
 from tests import planted
 from tests.planted import table
+from validation.return_levels import daily
 
 RNG = np.random.default_rng
 
@@ -149,3 +151,42 @@ def test_the_table_of_levels_has_one_row_for_each_period_and_cell():
     levels = xr.DataArray(x, dims=["time", "site"], name="x").extremes.return_levels([500, 5000])
     assert len(levels.to_dataframe()) == 6
     np.testing.assert_allclose(levels.x_observed_2, np.sort(x, axis=0)[-2])
+
+
+def gauges():
+    return daily(np.random.default_rng(8).gamma(2, 10, (7300, 4)))
+
+
+@pytest.mark.parametrize("tail", ["upper", "lower"])
+def test_return_periods_invert_the_levels(tail):
+    data = gauges() * (1 if tail == "upper" else -1)
+    data[:, 1] = data[:, 1].where(data.time.dt.season == "JJA")
+    with pytest.warns(xextremes.DataWarning, match="read less often"):
+        levels = data.extremes.return_levels(["0.02Y", "2Y", "100Y"], tail=tail)
+    found = levels.extremes.return_periods(levels.x)
+    np.testing.assert_allclose(found.x, levels.return_period.broadcast_like(found.x))
+    alone = levels.sel(return_period=100).extremes.return_periods(levels.x[1])
+    np.testing.assert_allclose(alone.x, 2)
+    assert alone.x.units == "year"
+    assert levels.extremes.return_periods(0).x.isnull().all()
+
+
+def test_each_basin_is_pooled_alone():
+    data = gauges().assign_coords(basin=("cell", list("abab")))
+    found = data.extremes.return_levels("50Y", pool="basin").x[:, ::2]
+    np.testing.assert_allclose(found, data[:, ::2].extremes.return_levels("50Y", pool=True).x)
+
+
+@pytest.mark.parametrize("factor", [1e-290, 1e300])
+def test_the_limits_scale_with_the_data(factor):
+    plain, scaled = (x.extremes.return_levels("50Y") for x in (gauges(), factor * gauges()))
+    np.testing.assert_allclose(scaled.x_upper / factor, plain.x_upper, rtol=1e-4)
+
+
+@pytest.mark.parametrize("bad", [9999, 4321, 1e20])
+@pytest.mark.filterwarnings("ignore::xextremes.AssumptionWarning")
+def test_one_bad_value_is_named(bad):
+    data = gauges()
+    data[100, 2] = bad
+    with pytest.warns(xextremes.DataWarning, match="far beyond all others"):
+        data.extremes.return_levels("50Y")

@@ -6,6 +6,7 @@ import pytest
 from validation import (
     comparisons,
     diagnostics,
+    gaps,
     gev,
     given_fits,
     joint_probabilities,
@@ -32,9 +33,10 @@ def test_the_study_of_diagnostics_prints_its_tables(capsys, monkeypatch):
     ("script", "row"),
     [
         (comparisons, "| a field twice as smooth | own |"),
+        (gaps, "| gaps during storms |"),
         (gev, "| heat | 30 | yes | yes |"),
         (given_fits, "| four storms |"),
-        (joint_probabilities, "| Gaussian rain | two cells |"),
+        (joint_probabilities, "| Gaussian rain | 50 |"),
         (preparing, "| log-normal | 10D |"),
         (reference_rates, "| noise, 100 cells |"),
         (reproducibility, "| noise, 12 cells |"),

@@ -93,7 +93,10 @@ class GevMethods:
     def return_periods(
         self, values: Values, *, at: Climate | Sequence[Climate] | None = None
     ) -> xr.Dataset:
-        """Estimate from a `gev` fit how rare some values are.
+        """Estimate how rare some values are, from a result of `gev` or of `return_levels`.
+
+        From `return_levels` on data, this is the inverse of its fit, in the unit of its periods and
+        without limits. Values below both the threshold and the lowest level get NaN.
 
         Parameters
         ----------
@@ -117,8 +120,12 @@ class GevMethods:
         >>> float(fit.extremes.return_periods(level).pr.mean().round(6))
         50.0
         """
+        from xextremes import _results
+        from xextremes._risk import return_levels
         from xextremes._risk.gev.answers import return_periods
 
+        if _results.kind(self._data) == "return_levels" and at is None:
+            return return_levels.return_periods(self._data, values)
         return return_periods(self._data, values, at)
 
     @defines_terms

@@ -32,8 +32,8 @@ class RiskMethods:
         quantile: float | None = None,
         penalty: float = _PENALTY,
         level: float = _LEVEL,
-        pool: bool = False,
-        at: Climate | None = None,
+        pool: bool | str = False,
+        at: Climate | Sequence[Climate] | None = None,
         **options: Unpack[TailKeywords],
     ) -> xr.Dataset:
         """Estimate the level that each cell exceeds on average once in a return period.
@@ -61,12 +61,14 @@ class RiskMethods:
             estimate is plain maximum likelihood.
         level : float, default 0.95
             The level of the confidence intervals, which allow for serial dependence.
-        pool : bool, default False
+        pool : bool or str, default False
             Shrink each cell's shape parameter toward those of the variable's other cells, by as
-            much as the data support. This makes high levels more accurate.
-        at : number, str or slice, optional
+            much as the data support. This makes high levels more accurate. The name of a
+            coordinate, such as ``"basin"``, pools only the cells that share its value.
+        at : number, str, slice or a list of them, optional
             For a result of `gev` with a covariate, the climate: a value of the covariate, or a
-            date such as ``"2024"``. The default is the last year of the record.
+            date such as ``"2024"``. The default is the last year of the record. A list gives
+            several climates, along ``climate``.
 
         Returns
         -------
@@ -114,7 +116,7 @@ class RiskMethods:
         fit: xr.Dataset | None = None,
         quantile: float | None = None,
         penalty: float = 4,
-        pool: bool = False,
+        pool: bool | str = False,
         n_resamples: int = 0,
         **options: Unpack[TailKeywords],
     ) -> xr.Dataset:
@@ -128,7 +130,7 @@ class RiskMethods:
         ----------
         length : number or duration
             The length of time that the set represents, as a number of time steps or a duration
-            such as ``"1000Y"``. With its resamples, a set may represent 400 million time steps.
+            such as ``"1000Y"``. It may be at most 500,000 times ``min_return_period``.
         min_return_period : number or duration, optional
             The set contains the time steps in which some cell exceeds its level for this return
             period. The default is one year or, without dates, a twentieth of the record.

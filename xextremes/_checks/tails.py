@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 from scipy.special import bdtrc
 
 from xextremes._checks import assumptions
-from xextremes._common.arrays import Doubles, Flags
+from xextremes._common.arrays import Doubles, Flags, Integers
 from xextremes._common.report import AssumptionWarning, DataWarning, UsageWarning, warn
 from xextremes._grid.cells import Cells
+from xextremes._record.missing import looks_like_code
 from xextremes._time.clock import Clock
 
 # A structured array with one item for each cell. Values have the sign that makes extremes large.
@@ -21,11 +22,12 @@ _FEWER_READINGS = 0.8  # a cell's steps per year, relative to those of the whole
 _ABSURD = 10  # a level's excess over the threshold, relative to the largest observed excess
 _DOUBTFUL = 0.1  # the p-value of a fit that counts against it, if many cells have one
 _REJECTED = 1e-4  # the p-value of a fit that no higher threshold could repair
+_FAR, _HEAVY = 5, 0.15  # An outlier has 5 times the next excess, and is rare at this shape too.
 _VERY_LOW_INDEX = 0.3
 
 
 def check_tails(
-    cells: Cells, tails: CellTails, clock: Clock, fewest: int, pool: bool, outcome: str
+    cells: Cells, tails: CellTails, clock: Clock, fewest: int, pools: Integers | None, outcome: str
 ) -> None:
     """Raise if no cell has a fitted tail, and warn of all that makes the fits unreliable.
 
@@ -39,12 +41,13 @@ def check_tails(
         raise ValueError(f"every cell is missing, constant or has {problem}; {remedy}")
     if (short := tails["varies"] & ~fitted).any():
         warn(f"{cells.some(short, 'have')} {problem}, so {outcome}; {remedy}", DataWarning)
-    if pool and max(part.sum() for part in _by_variable(cells, tails)) < 2:
+    if pools is not None and np.bincount(pools[fitted & (pools >= 0)]).max(initial=0) < 2:
         warn(
-            "pool=True has no effect, because it pools the cells of each variable, and each has "
-            'one; join variables of the same quantity with to_dataarray("station")',
+            "pool has no effect, because it pools the cells of each variable and group, and each "
+            'has one; join variables of the same quantity with to_dataarray("station")',
             UsageWarning,
         )
+    _warn_about_outliers(cells, tails)
     _warn_about_readings(cells, tails, clock)
     _warn_about_fit(cells, tails, fewest)
     _warn_about_trend(cells, tails)
@@ -54,6 +57,22 @@ def own_shares(tails: CellTails, clock: Clock) -> Doubles:
     """Return the share of the clock's steps at which each cell is normally read."""
     share = tails["year"] / (clock.steps_per_year or tails["year"])
     return np.where(share < 0.95, share, 1)
+
+
+def _warn_about_outliers(cells: Cells, tails: CellTails) -> None:
+    first, second = tails["observed"][:, :2].T - tails["threshold"]
+    # Under a Pareto tail, the largest excess is r times the next with the probability r^(-1/shape).
+    surprise = (np.log(first) - np.log(second)) / np.maximum(tails["shape"], _HEAVY)
+    is_code = looks_like_code(tails["observed"][:, 0])
+    lone = (first / _FAR > second) & (is_code | (surprise > np.log(100 * len(tails))))
+    if lone.any():
+        value, following = (tails["sign"][:, None] * tails["observed"])[lone][0, :2]
+        warn(
+            f"{cells.some(lone, 'have')} one value far beyond all others, which distorts the "
+            f"levels: {value:.6g}, where the next is {following:.4g}; if it is an error or a code "
+            "for a missing value, mask it with where()",
+            DataWarning,
+        )
 
 
 def _warn_about_readings(cells: Cells, tails: CellTails, clock: Clock) -> None:

@@ -16,7 +16,7 @@ from xextremes._common.arguments import Data
 from xextremes._common.arrays import Doubles
 from xextremes._plot import canvas, layers, maps
 from xextremes._results.kinds import OBSERVED
-from xextremes._risk.shared import beyond_thresholds, without_resamples
+from xextremes._risk.shared import beyond_thresholds, recorded_tails, without_resamples
 
 _MAX_EVENTS = 6
 _MAX_AREA_MEANS = 4
@@ -47,7 +47,9 @@ def _curves(
     periods = result["return_period"].values
     with canvas.figure(ax, figsize, page_size(len(names))) as figure:
         for panel, (source, name) in zip(
-            panel_axes(figure, ax, len(names)), names.items(), strict=True
+            canvas.panels(figure, ax, len(names), min(len(names), 3), False),
+            names.items(),
+            strict=True,
         ):
             bounds = [result[limit[source]].values for limit in limits if source in limit]
             label = f"Fit, with {100 * result.attrs['level']:g} % interval"
@@ -69,9 +71,9 @@ def _draw_observed(ax: Axes, result: xr.Dataset, source: str) -> None:
         ax.plot(periods, values, "o", color=_SET_COLOUR, ms=3, mfc="none", label="Observed")
 
 
-def event_set(data: Data, **keywords: Any) -> Figure:
+def event_set(data: Data, *, return_periods: bool = False, **keywords: Any) -> Figure:
     """Map the events in which most cells exceed their threshold, or all if there are few."""
-    events = without_resamples(_results.require(data, "this plot", "event_set"))
+    events = whole = without_resamples(_results.require(data, "this plot", "event_set"))
     shares = _shares_beyond(events)
     if events.sizes.get("event", 1) > _MAX_EVENTS:
         wide = np.flatnonzero(~(shares < np.sort(shares)[-_MAX_EVENTS]))
@@ -81,7 +83,35 @@ def event_set(data: Data, **keywords: Any) -> Figure:
         f"Event {number}" + (f": {_in_words(share, events)}" if share == share else "")
         for number, share in zip(np.atleast_1d(events["event"].values), shares, strict=True)
     ]
-    return maps.draw(replace(layers.read(events), captions={"event": captions}), **keywords)
+    content = replace(layers.read(events), captions={"event": captions})
+    return maps.draw(_as_periods(content, whole) if return_periods else content, **keywords)
+
+
+def _as_periods(content: layers.Content, whole: xr.Dataset) -> layers.Content:
+    """Replace each value by its return period, from its rank in the whole set."""
+    attrs, arrays = whole.attrs, {}
+    if whole.sizes.get("event") != attrs["n_events"]:
+        raise ValueError(
+            "return_periods=True needs all events of the set; for selected events, draw "
+            "data.extremes.return_levels(periods).extremes.return_periods(events)"
+        )
+    year, sides = attrs.get("steps_per_year"), recorded_tails(whole, content.arrays)
+    for name, shown in content.arrays.items():
+        others = whole[shown.name].rename(event="other").reset_coords(drop=True)
+        rank = (others <= shown if sides[name] == "lower" else others >= shown).sum("other")
+        # The set is complete only beyond its thresholds.
+        steps = (attrs["length"] / (rank - 0.5)).clip(attrs["min_return_period"])
+        arrays[name] = shown.copy(
+            data=(steps / (year or 1)).where(shown.notnull()).transpose(*shown.dims).values
+        )
+        arrays[name].attrs |= {
+            "long_name": f"return period of {name}",
+            "units": "year" if year else "1",
+        }
+    grid = replace(
+        content.grid, scale="period", label=f"Return period ({'years' if year else 'steps'})"
+    )
+    return replace(content, arrays=arrays, grid=grid)
 
 
 def _sizes(events: xr.Dataset) -> np.ndarray:
@@ -134,7 +164,7 @@ def probability(
     x = result[period.dims[0]].values if period.ndim else np.array(["Condition"])
     top = 3 * values[np.isfinite(values)].max(initial=1)  # Infinite limits run off the figure.
     with canvas.figure(ax, figsize, page_size(1)) as figure:
-        (panel,) = panel_axes(figure, ax, 1)
+        (panel,) = canvas.panels(figure, ax, 1, 1, False)
         line = {"linestyle": "-" if x.dtype.kind == "f" else "none", **style}
         _with_interval(panel, x, values[0], list(np.minimum(values[1:], top)), line)
         panel.set_yscale("log")
@@ -184,7 +214,7 @@ def validation(
                 ("area_mean", selection, f"Area mean of {selection['variable'].item()}{units}")
             )
     with canvas.figure(ax, figsize, page_size(len(panels))) as figure:
-        axes = panel_axes(figure, ax, len(panels))
+        axes = canvas.panels(figure, ax, len(panels), min(len(panels), 3), False)
         for panel, (name, selection, title) in zip(axes, panels, strict=True):
             _compare(panel, selection, name, title.replace("at 1 years", "at 1 year"), style)
         handles, labels = axes[0].get_legend_handles_labels()
@@ -247,15 +277,3 @@ def period_axis(ax: Axes, result: xr.Dataset, title: str) -> None:
 def page_size(count: int) -> canvas.Size:
     """Return the size of a figure with this many panels, in rows of three."""
     return max(canvas.PAGE_WIDTH * min(count, 3) / 3, 3.6), 0.3 + 2.3 * -(-count // 3)
-
-
-def panel_axes(figure: Figure, ax: canvas.ManyAxes | None, count: int) -> list[Axes]:
-    """Return the user's axes, or new axes in rows of three."""
-    if ax is not None:
-        return canvas.user_axes(ax, count)
-    axes = [figure.add_subplot(-(-count // 3), min(count, 3), i + 1) for i in range(count)]
-    for panel in axes:
-        canvas.style_axes(panel)
-    if count > 1:
-        canvas.letter_panels(axes)
-    return axes

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 import xarray as xr
@@ -107,7 +106,7 @@ class Request:
     """What a pass computes. Levels need ``periods``, and their limits need ``level`` too."""
 
     rule: TailRule
-    pool: bool
+    pools: Integers | None  # each cell's group, as from `pool_groups`
     periods: OwnPeriods | None = None
     level: float | None = None
 
@@ -118,19 +117,20 @@ def fit_tails(
     """Return the cells' tails, and the steps that have data. ``shares`` fix the thresholds."""
     given = np.full((3, blocks.n_cells), np.nan)  # the share, the shape and its standard error
     given[0] = np.nan if shares is None else shares
-    first = replace(request, periods=None) if request.pool else request
+    first = request if request.pools is None else replace(request, periods=None)
     tails, present = blocks.sweep(
         "Fitting tails", partial(_fit_block, first), given, check=shares is None
     )
-    if request.pool:
-        for start, end in pairwise(blocks.cells.starts):
-            given[1:, start:end] = _pooled(tails[start:end], request.rule.penalty)
-        tails, _ = blocks.sweep("Pooling", partial(_fit_block, replace(request, pool=False)), given)
+    if request.pools is not None:
+        for group in np.unique(request.pools[request.pools >= 0]):
+            cells = request.pools == group
+            given[1:, cells] = _pooled(tails[cells], request.rule.penalty)
+        tails, _ = blocks.sweep("Pooling", partial(_fit_block, replace(request, pools=None)), given)
     return tails, present
 
 
 def _pooled(tails: CellTails, penalty: float) -> Doubles:
-    """Return the pooled shapes of one variable and their errors, or NaN if it has one tail."""
+    """Return the pooled shapes of one group and their errors, or NaN if it has one tail."""
     fitted = tails["rate"] > 0
     if fitted.sum() < 2:
         return np.full((2, len(tails)), np.nan)
@@ -157,7 +157,7 @@ def _fit_block(request: Request, block: NDArray, sign: float, given: Doubles) ->
         fit = tails.distributions
         columns = {name: getattr(fit, name) for name in fit._fields[1:]}
         columns |= {"varies": tails.varies, "sign": np.full(len(series), sign)}
-        if request.pool:
+        if request.pools is not None:
             columns |= {"influence": tails.shape_influence(), "persistence": tails.persistence}
         if request.periods is not None:
             steps = request.periods.in_steps(series, tails.valid)

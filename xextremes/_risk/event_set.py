@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -21,11 +22,12 @@ from xextremes._events.geometry import nearest
 from xextremes._grid.cells import restore_fields
 from xextremes._read import read
 from xextremes._record.blocks import CellBlocks
-from xextremes._record.options import OPTIONS_OF, parse_options, recorded_options, true_or_false
+from xextremes._record.options import OPTIONS_OF, parse_options, recorded_options
 from xextremes._record.record import Record
 from xextremes._results.checks import require_clusters
 from xextremes._risk import shared
 from xextremes._risk.cell_tails import CellTails, OwnPeriods, Request, fit_tails
+from xextremes._risk.pooling import pool_groups
 from xextremes._risk.synthesis.model import PARAMETERS, Donors, Model, levels_of, tabulate
 from xextremes._risk.synthesis.steps import Mixture, fit_mixture
 from xextremes._risk.tails.distributions import MIN_EXCESSES, slabs
@@ -33,7 +35,7 @@ from xextremes._time.blocks import draw_steps
 from xextremes._time.clock import Clock
 
 _MAX_LENGTH = 4 * 10**8  # steps in a set and all its resamples: a million years of days
-_MAX_EXCEEDANCES = 2 * 10**6  # of each cell's threshold
+_MAX_EXCEEDANCES = 500_000  # of each cell's threshold
 _MAX_EVENTS = 5 * 10**7
 _MAX_RECORD = 2**24  # steps, up to which single precision holds ranks exactly
 _MIN_RESAMPLES, _MAX_RESAMPLES = 10, 1000
@@ -58,35 +60,39 @@ def event_set(
     fit: xr.Dataset | None,
     quantile: float | None,
     penalty: float,
-    pool: bool,
+    pool: bool | str,
     n_resamples: int,
     keywords: Mapping[str, object],
 ) -> xr.Dataset:
     """Fit the margins and the dependence, find the events, and compute their values lazily."""
-    seed, pool = whole_number("seed", seed, 0), true_or_false("pool", pool)
+    seed = whole_number("seed", seed, 0)
     if n_resamples := whole_number("n_resamples", n_resamples, 0, _MAX_RESAMPLES):
         whole_number("n_resamples, unless it is 0,", n_resamples, _MIN_RESAMPLES)
     options = parse_options(_with_tail_of(fit, keywords), OPTIONS_OF["event_set"])
     record = read(data, options)
-    rule = shared.tail_rule(quantile, penalty, record)
+    rule, pools = shared.tail_rule(quantile, penalty, record), pool_groups(pool, record)
     cells, coords = record.cells, record.cell_coords()
     _extent(length, period, record.clock, n_resamples)  # Report mistakes before the data are read.
     reserved = [*_results.KINDS["event_set"].entries, *(f"{n}_threshold" for n in record.names)]
     _results.check_free([*record.names, *coords, *cells.grid.dims], reserved)
     clusters = None if fit is None else _FitClusters.of(fit, record)
 
-    with record.blocks(keeps=record.n_steps) as observed:
+    # The margins come from the observed values, and the dependence from any filled ones too.
+    observed = record.observed
+    with ExitStack() as stack:
+        both = [record] if observed is record else [observed, record]
+        read_once = [stack.enter_context(each.blocks(keeps=record.n_steps)) for each in both]
         # A resample's table is made again whenever it is read, so it needs the data to remain.
-        blocks = observed.hold("Reading") if n_resamples else observed
-        request = Request(rule, pool, OwnPeriods.of(record.clock, [length]))
+        blocks, *filled = (each.hold("Reading") if n_resamples else each for each in read_once)
+        request = Request(rule, pools, OwnPeriods.of(record.clock, [length]))
         tails, present = fit_tails(blocks, request)
         clock = record.clock.in_season(present)
-        _check_record(tails, present)
+        _check_record(tails, present, bool(filled))
         cautions.check_tails(
-            cells, tails, clock, MIN_EXCESSES, pool, "they stay within their observed range"
+            cells, tails, clock, MIN_EXCESSES, pools, "they stay within their observed range"
         )
         share = cautions.own_shares(tails, clock)
-        tables, mixture = _tabulate(blocks, tails, share, present)
+        tables, mixture = _tabulate([blocks, *filled], tails, share, present)
         tables = tables.hold("Ranking")
     if clock.steps_per_year:
         cautions.warn_about_persistence(
@@ -102,7 +108,7 @@ def event_set(
     make = partial(_part, varies=tails["varies"], clusters=clusters, copies=1 + n_resamples)
     parts = [make(tables, tables, model, np.full(len(tails), np.nan))]
 
-    resamples = _resamples(blocks, request, tails, share, present, streams[1:])
+    resamples = _resamples([blocks, *filled], request, tails, share, present, streams[1:])
     with progress_bar("Resampling", options.progress and n_resamples > 0) as report:
         for (lazy, refitted), stream in zip(resamples, streams[1:], strict=True):
             other = Model(refitted, stream, length, max(period / _MARGIN, 1))
@@ -120,6 +126,7 @@ def event_set(
     attrs = shared.tail_attrs(rule, pool, options, clock) | {
         "record_dim": record.attrs()["dim"],
         "n_steps": int(present.sum()),
+        "n_effective_steps": _effective_steps(tails[tails["varies"]]),
         "length": length,
         "min_return_period": period,
         "seed": seed,
@@ -130,6 +137,11 @@ def event_set(
     }
     entries = _entries(parts, length, clock.steps_per_year)
     return _results.build("event_set", on_cells, entries, coords, attrs)
+
+
+def _effective_steps(tails: CellTails) -> float:
+    """Return the independent steps that a typical cell has observed, as far as its extremes go."""
+    return float(tails["valid"].mean() * np.median(np.nan_to_num(tails["extremal_index"], nan=1)))
 
 
 def _entries(parts: Sequence[_Part], length: int, year: float | None) -> dict[str, NDArray]:
@@ -161,7 +173,7 @@ def _extent(
     if not shortest <= steps + 0.5 <= _MAX_LENGTH:
         raise ValueError(
             f"length must be from min_return_period ({shortest:,.0f} steps) to {_MAX_LENGTH:,} "
-            f'steps, but is {steps:,}; a number counts steps, and years are given as in "1000Y"'
+            f'steps, but is {steps:,.10g}; a number counts steps, and years are given as in "1000Y"'
         )
     if (1 + n_resamples) * steps > _MAX_LENGTH:
         raise ValueError(
@@ -176,28 +188,32 @@ def _extent(
     return steps, min(shortest, steps)
 
 
-def _check_record(tails: CellTails, present: Flags) -> None:
+def _check_record(tails: CellTails, present: Flags, is_filled: bool) -> None:
     varies, n = tails["varies"], int(present.sum())
     if not varies.any() or n < 3 * MIN_EXCESSES:
         raise ValueError(
             f"{varies.sum()} cells vary and {n} steps have data, but an event set needs 1 cell "
             f"and {3 * MIN_EXCESSES} steps; check the selection and min_coverage"
         )
-    if (missing := 1 - tails["valid"][varies].mean() / n) > shared.MANY_MISSING:
+    missing = 1 - tails["valid"][varies].mean() / n
+    if missing > shared.MANY_MISSING and not is_filled:
         warn(
-            f"{missing:.0%} of the values are missing, so the set's dependence is much affected "
-            "by how they were filled; mask sparse cells with min_coverage=0.9, or select a common "
-            "period",
+            f"{missing:.0%} of the values are missing, and the set fills each from one other "
+            "cell, which overstates the dependence; use fill_gaps() first, or mask sparse cells "
+            "with min_coverage=0.9",
             DataWarning,
         )
 
 
 def _tabulate(
-    blocks: CellBlocks, tails: CellTails, share: Doubles, present: Flags
+    both: Sequence[CellBlocks], tails: CellTails, share: Doubles, present: Flags
 ) -> tuple[CellBlocks, Mixture]:
-    """Return the cells' tables, lazily, and the fitted dependence."""
-    n = int(present.sum())
-    (sample,) = blocks.sweep("Sampling", _oriented, only=shared.sample_of(tails["varies"], n))
+    """Return the cells' tables, lazily, and the fitted dependence.
+
+    ``both`` has the observed values, and then the filled ones if there are any.
+    """
+    blocks, filled, n = both[0], both[-1], int(present.sum())
+    (sample,) = filled.sweep("Sampling", _oriented, only=shared.sample_of(tails["varies"], n))
     sample = np.ascontiguousarray(sample[present].T)
     donors = Donors(sample)
     mixture = fit_mixture(np.ascontiguousarray(donors.complete_ranks(sample).T))
@@ -207,19 +223,20 @@ def _tabulate(
         engine.each(
             partial(tabulate, sign=sign, present=present, donors=donors),
             x,
+            None if filled is blocks else other.rechunk(x.chunks),
             staging.along_cells(part, x),
             length=2 * n + len(PARAMETERS),
             dtype=np.result_type("f4", x.dtype),
         )
-        for x, sign, part in zip(
-            blocks.arrays, blocks.signs, blocks.by_field(parameters), strict=True
+        for x, other, sign, part in zip(
+            blocks.arrays, filled.arrays, blocks.signs, blocks.by_field(parameters), strict=True
         )
     ]
     return replace(blocks, arrays=tables), mixture
 
 
 def _resamples(
-    blocks: CellBlocks,
+    both: Sequence[CellBlocks],
     request: Request,
     tails: CellTails,
     share: Doubles,
@@ -227,15 +244,17 @@ def _resamples(
     seeds: NDArray,
 ) -> Iterator[tuple[CellBlocks, Mixture]]:
     """Draw years of the record with replacement, and fit the whole model to each such record."""
-    clock, quiet = blocks.record.clock, replace(blocks.engine, progress=False)
+    clock, quiet = both[0].record.clock, replace(both[0].engine, progress=False)
     steps = clock.order[present[clock.order]]
     batches = np.unique(request.rule.batches[steps], return_inverse=True)[1]
     rule = replace(request.rule, batches=batches, min_coverage=0)
     for seed in seeds:
         take = partial(_resample, steps, draw_steps(clock, present, seed))
-        arrays = [engine.each(take, x, length=len(steps), dtype=x.dtype) for x in blocks.arrays]
-        resampled = replace(blocks, arrays=arrays, engine=quiet)
-        refitted, _ = fit_tails(resampled, Request(rule, request.pool), tails["rate"])
+        resampled = []
+        for blocks in both:
+            arrays = [engine.each(take, x, length=len(steps), dtype=x.dtype) for x in blocks.arrays]
+            resampled.append(replace(blocks, arrays=arrays, engine=quiet))
+        refitted, _ = fit_tails(resampled[0], Request(rule, request.pools), tails["rate"])
         refitted["threshold"][np.isnan(tails["threshold"])] = np.nan
         refitted["rate"] *= tails["rate"] > 0
         refitted["varies"] = tails["varies"]

@@ -4,19 +4,20 @@ from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
-from scipy.special import gammaincinv, stdtrit
+from scipy.special import gammaincinv
 
 from xextremes import _results
 from xextremes._common.arguments import Data, confidence_level
-from xextremes._common.arrays import Doubles, Flags
+from xextremes._common.arrays import Flags
 from xextremes._common.report import AssumptionWarning, warn
 from xextremes._risk import shared
 from xextremes._risk.synthesis.model import NEAR
 
 Condition = xr.DataArray | Flags | Callable[[xr.Dataset], xr.DataArray]
 
-_POWER = 0.25  # Resampled rates are about normal on this scale, which also allows a rate of 0.
-_SKEW = 1.25  # By simulation: resamples cannot show the larger events that a record lacks.
+# A count of 0 in the record would allow any condition once in 40 % of its length, so the upper
+# limit is at most this many times the bootstrap's. validation/joint_probabilities.py chooses it.
+REACH = 3
 _FEW_EVENTS = 10  # With fewer, the error of the simulation exceeds 30 %.
 
 
@@ -36,12 +37,13 @@ def probability(result: Data, condition: Condition, level: float) -> xr.Dataset:
         found["_lower"], found["_upper"] = _interval(events, met, found[""], level)
 
     entries: dict[str, xr.Variable] = {}
-    for end, rate in found.items():
-        annual = rate.variable * (year or 1)
+    for end, found_rate in found.items():
+        rate = xr.Variable(found_rate.dims, found_rate.values)  # without the attributes of events
+        annual = rate * (year or 1)
         with np.errstate(divide="ignore"):
             period = 1 / annual
         period.attrs = {} if year else {"units": "1", "long_name": "return period in steps"}
-        entries[f"rate{end}"] = rate.variable
+        entries[f"rate{end}"] = rate
         if year:
             entries |= {
                 f"annual_rate{end}": annual,
@@ -86,36 +88,23 @@ def _read_condition(events: xr.Dataset, condition: Condition) -> xr.DataArray:
 def _interval(
     events: xr.Dataset, met: xr.DataArray, rate: xr.DataArray, level: float
 ) -> list[xr.DataArray]:
-    """Return limits around the rate, from the scatter of the resamples' rates."""
-    n, length = events.attrs["n_resamples"], events.attrs["length"]
+    """Return the percentile bootstrap interval, with its upper limit raised to that of Jeffreys.
+
+    Resamples lack the large events that the record lacks by chance, so their upper limit is too
+    low. Jeffreys' limit for the number of such events in the record allows for that. Each limit
+    rises with every count, so a stricter condition never has a higher one.
+    """
+    n, length, low = events.attrs["n_resamples"], events.attrs["length"], (1 - level) / 2
     flags, resample = met.transpose("event", *rate.dims).values, events["resample"].values
-    counts: Doubles = np.array([flags[resample == i].sum(axis=0) for i in range(1, n + 1)], float)
-    count = rate.values * length
-    scaled, centre = counts**_POWER, count**_POWER
-    margin = stdtrit(n - 1, (1 + level) / 2) * scaled.std(axis=0, ddof=1)
-    # Resamples that fall short of the record show that the record falls short of the truth.
-    bias = np.maximum(centre - scaled.mean(axis=0), 0)
-    lower, upper = np.maximum([centre - margin, centre + bias + _SKEW * margin], 0) ** (1 / _POWER)
-    # Resamples with a rate of 0 inflate that margin. The model knows at least as much as a count
-    # of such events in the record, each of which stands for `size` events of the set.
-    dispersion = counts.var(axis=0, ddof=1) / np.maximum(counts.mean(axis=0), 1 / n)
-    size = np.maximum(length / events.attrs["n_steps"], dispersion)
-    least, most = size * _poisson_limits(count / size, level)
-    # If most resamples have no such event, their scatter says nothing, and only that count is left.
-    empty = (counts == 0).mean(axis=0) > 0.5
-    lower = np.where(empty, least, np.maximum(lower, least))
-    upper = np.where(empty, most, np.minimum(upper, most))
-    # The set's own count is random too, and it cannot tell a rate far below one event from 0.
-    own = _poisson_limits(count, level)
-    lower, upper = np.minimum(lower, own[0]), np.maximum(upper, own[1])
-    lower = np.where(lower < (1 - level) / 2, 0, lower)
+    own, *counts = (flags[resample == i].sum(axis=0) for i in range(n + 1))
+    lower, upper = np.quantile(counts, [low, 1 - low], axis=0)
+    # The set's own count is random too: keep its exact Poisson interval within the limits.
+    lower = np.minimum(lower, np.nan_to_num(gammaincinv(own, low)))
+    upper = np.maximum(upper, gammaincinv(own + 1, 1 - low))
+    records = length / events.attrs.get("n_effective_steps", events.attrs["n_steps"])
+    jeffreys = records * gammaincinv(own / records + 0.5, 1 - low)
+    upper = np.clip(jeffreys, upper, REACH * upper)
     return [rate.copy(data=limit / length) for limit in (lower, upper)]
-
-
-def _poisson_limits(count: Doubles, level: float) -> Doubles:
-    """Return the exact confidence limits of the mean of a Poisson count."""
-    lower = np.where(count > 0, gammaincinv(count, (1 - level) / 2), 0)
-    return np.array([lower, gammaincinv(count + 1, (1 + level) / 2)])
 
 
 def _warn_about_condition(events: xr.Dataset, met: xr.DataArray) -> None:

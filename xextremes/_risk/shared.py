@@ -1,6 +1,7 @@
 """What the methods in the data's units share: their arguments, checks and result variables."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+import json
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from numbers import Real
 from typing import TypeGuard
 
@@ -17,6 +18,7 @@ from xextremes._common.report import UsageWarning, warn
 from xextremes._grid.cells import sample_cells
 from xextremes._record.options import Options, parse_options
 from xextremes._record.record import Record
+from xextremes._risk.pooling import pool_attribute
 from xextremes._risk.tails.distributions import TailRule, slabs
 from xextremes._time.blocks import batches
 from xextremes._time.clock import Clock
@@ -26,6 +28,7 @@ Periods = Length | Sequence[Length] | xr.DataArray
 
 MANY_MISSING = 0.1  # share of the values
 MAX_PERIODS = 10_000
+_LONGEST = 1e30  # steps; longer periods can overflow
 _SAMPLED_VALUES = 2**23
 
 
@@ -43,12 +46,14 @@ def tail_rule(quantile: float | None, penalty: float, record: Record) -> TailRul
     return TailRule(quantile, real_number("penalty", penalty), options.min_coverage, batches(clock))
 
 
-def tail_attrs(rule: TailRule, pool: bool, options: Options, clock: Clock) -> dict[str, object]:
+def tail_attrs(
+    rule: TailRule, pool: bool | str, options: Options, clock: Clock
+) -> dict[str, object]:
     """Return the attributes that record the fit of the tails and the steps in a year."""
     attrs = {name: options.attrs()[name] for name in ("tail", "min_coverage")}
     attrs |= {"quantile": "auto" if rule.quantile is None else rule.quantile}
     attrs |= {"steps_per_year": clock.steps_per_year} if clock.steps_per_year else {}
-    return attrs | {"penalty": rule.penalty, "pool": int(pool)}
+    return attrs | {"penalty": rule.penalty, "pool": pool_attribute(pool)}
 
 
 def count_values(block: NDArray, sign: float) -> tuple[Doubles, Flags]:
@@ -90,6 +95,8 @@ def read_periods(periods: Periods, clock: Clock) -> tuple[Doubles, xr.Variable]:
             "periods must list different return periods of more than one step, such as "
             f'[100, 1000] or ["10Y", "100Y"], not {shown(periods)}'
         )
+    if steps.max() > _LONGEST:
+        raise ValueError(f"periods must be at most {_LONGEST:g} steps, not {steps.max():.3g}")
     in_steps = any(map(counts_steps, listed))
     return steps, period_coordinate(steps, None if in_steps else clock.steps_per_year)
 
@@ -129,3 +136,9 @@ def without_resamples(events: xr.Dataset) -> xr.Dataset:
         return events
     own = np.flatnonzero(events["resample"].values == 0)
     return events.isel(event=own) if len(own) else events
+
+
+def recorded_tails(result: xr.Dataset, names: Iterable[str]) -> dict[str, str]:
+    """Return the tail of some of the input variables of a result."""
+    tail = result.attrs["tail"]
+    return {name: json.loads(tail)[name] if tail.startswith("{") else tail for name in names}

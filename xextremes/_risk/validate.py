@@ -164,14 +164,15 @@ def validate(
 ) -> xr.Dataset:
     """Compute the same measures for the set and the record, and resample the record."""
     events, level = _whole_set(result), confidence_level(level)
-    tail = _tails(events)
+    kept = _results.names_with(events, "synthetic")
+    tail = {str(kept[name]): side for name, side in shared.recorded_tails(events, kept).items()}
     names, options = tuple(tail), parse_options({**keywords, "tail": tail})
     synthetic, usual = Record(events, names, ("event",)), json.loads(events.attrs["record_dim"])
     cells = synthetic.cells
     record = read_on_cells(data, cells, "the data", "the set", options.dim, usual, pool=True)
     # The record's cells must be flattened in the same order as the set's.
     ordered = {n: record.data[n].variable.transpose(..., *cells.grid[n].dims) for n in names}
-    record = with_options(Record(record.data.assign(ordered), names, record.dims), options)
+    record = with_options(Record(record.data.assign(ordered), names, record.dims), options).observed
     clock = record.clock
     for conflict in unit_conflicts(synthetic, record, "the set", "the data"):
         raise ValueError(f"{conflict}; convert one, or set equal units attributes")
@@ -226,13 +227,6 @@ def _whole_set(result: Data) -> xr.Dataset:
             f"{rate.size:,}, or changed ones; you may select cells or variables, but not events"
         )
     return events
-
-
-def _tails(events: xr.Dataset) -> dict[str, str]:
-    """Return the tail of each remaining variable, under its current name."""
-    tail, names = events.attrs["tail"], _results.names_with(events, "synthetic")
-    by_source = json.loads(tail) if tail.startswith("{") else dict.fromkeys(names, tail)
-    return {str(name): by_source[record] for record, name in names.items()}
 
 
 def _check_year(events: xr.Dataset, clock: Clock) -> None:

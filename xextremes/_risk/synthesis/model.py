@@ -116,17 +116,27 @@ NEAR = 0.05  # This share of each cell's exceedances counts as near its threshol
 
 
 def tabulate(
-    block: NDArray, parameters: Doubles, sign: float, present: Flags, donors: Donors
+    block: NDArray,
+    filled: NDArray | None,
+    parameters: Doubles,
+    sign: float,
+    present: Flags,
+    donors: Donors,
 ) -> Floats:
-    """Return the table of a (step, *cells) block, without the steps at which no cell has data."""
+    """Return the table of a (step, *cells) block, without the steps at which no cell has data.
+
+    The ranks come from the ``filled`` block, if there is one.
+    """
     n, start = int(present.sum()), 0
     parameters = parameters.reshape(len(PARAMETERS), -1)
     table = np.empty((2 * n + len(PARAMETERS), block[0].size), np.result_type("f4", block.dtype))
     table[2 * n :] = parameters
     table[2 * n] = np.minimum(parameters[0], n)  # Only a constant cell can have more values.
+    complete = None if filled is None else slabs(filled, sign)
     for series in slabs(block, sign):
+        ranked = series if complete is None else next(complete)
         cells = slice(start, start := start + len(series))
-        table[:n, cells] = donors.complete_ranks(series if present.all() else series[:, present]).T
+        table[:n, cells] = donors.complete_ranks(ranked if present.all() else ranked[:, present]).T
         table[n : 2 * n, cells] = np.sort(series, axis=1)[:, :n].T
     return table.reshape(-1, *block.shape[1:])
 

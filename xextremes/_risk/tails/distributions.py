@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import exprel
 
+from xextremes._checks.values import refuse_infinite
 from xextremes._common.arrays import Doubles, Floats, Integers, is_valid
 
 MIN_EXCESSES = 10  # needed to fit a tail
@@ -42,11 +43,7 @@ def slabs(block: NDArray, sign: float) -> Iterator[Floats]:
         series = np.multiply(series, sign, order="C", dtype=dtype)
         if not (np.abs(series) < 1e36).all():
             series[~is_valid(dtype.type(sign) * series)] = np.nan
-            if np.isinf(series).any():
-                raise ValueError(
-                    "the data hold infinite values, which no tail can fit; mask them with "
-                    "data.where(np.isfinite(data))"
-                )
+            refuse_infinite(series)
         yield series
 
 
@@ -67,6 +64,12 @@ def empirical(ordered: Floats, valid: Integers, p: Doubles) -> Doubles:
 def excess(scale: Doubles, shape: Doubles, depth: Doubles) -> Doubles:
     """Return the generalised Pareto excess that is exceeded with the probability exp(-depth)."""
     return scale * depth * exprel(shape * depth)
+
+
+def depth_of(excesses: Doubles, shape: Doubles) -> Doubles:
+    """Return -log of the probability of exceeding excesses, which are in units of the scale."""
+    shape = np.where(np.abs(shape) < 1e-9, 1e-9, shape)
+    return np.log1p(np.maximum(shape * excesses, -1 + 1e-9)) / shape
 
 
 class Distributions(NamedTuple):

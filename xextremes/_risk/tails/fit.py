@@ -13,6 +13,7 @@ from xextremes._risk.tails.distributions import (
     MIN_EXCESSES,
     Distributions,
     TailRule,
+    depth_of,
     empirical,
     excess,
     valid_counts,
@@ -124,7 +125,7 @@ class Tails:
         rounded, firsts = np.unique(cell, return_index=True)
         for _ in range(3):
             scale, shape = self.best[cell, 0] * self.unit[cell], self.best[cell, 1]
-            low, high = _depths(edges / scale, shape)
+            low, high = depth_of(edges / scale, shape)
             depth = low - np.log1p(place * np.expm1(low - high))
             above[at] = np.clip(excess(scale, shape, np.minimum(depth, 50)), *edges)
             self.unit[rounded] = np.maximum.reduceat(above[at], firsts)
@@ -153,7 +154,7 @@ class Tails:
 
     def depths(self) -> Doubles:
         """Return each excess on the standard exponential scale: -log of its probability."""
-        return _depths(self.excesses / self.best[self.cell, 0], self.best[self.cell, 1])
+        return depth_of(self.excesses / self.best[self.cell, 0], self.best[self.cell, 1])
 
     def largest_steps(self, count: int) -> Integers:
         """Return the steps (cell, count) of the largest exceedances in order, padded with -1."""
@@ -202,12 +203,6 @@ class Tails:
         batches = self.rule.batches if batches is None else batches
         d, m = len(self.series), batches.max() + 1
         return np.bincount(cell * m + batches[step], values, d * m).reshape(d, m)
-
-
-def _depths(excesses: Doubles, shape: Doubles) -> Doubles:
-    """Return -log of the probability of exceeding excesses, which are in units of the scale."""
-    shape = np.where(np.abs(shape) < 1e-9, 1e-9, shape)
-    return np.log1p(np.maximum(shape * excesses, -1 + 1e-9)) / shape
 
 
 def _inflation(sums: Doubles, independent: Doubles) -> Doubles:

@@ -1,7 +1,9 @@
 """Confidence intervals of return levels.
 
 The uncertainty of the scale and shape comes from the profile likelihood, and that of the rate is
-binomial. Each grows as much as persistence raises the variance between batches of time steps.
+binomial. For persistence, the log-likelihood is divided by the factor by which the variance between
+batches of time exceeds that of independent steps: a scalar form of the adjustment of Chandler and
+Bate (2007).
 """
 
 import numpy as np
@@ -12,12 +14,7 @@ from xextremes._risk.tails import pareto
 from xextremes._risk.tails.distributions import empirical, excess
 from xextremes._risk.tails.fit import FEWEST, Tails
 
-# These four were chosen by simulation, for the narrowest intervals that still cover 90 %.
-_WIDENING_POWER = 0.75
-_OVERALL_SHAPES = -0.25, -0.1, 0.3  # from temperature to river flow
-_TAIL_SHAPES = -0.15, 0.1, 0.3  # the shapes of the tails that such distributions tend to have
-_GROWTHS = 2.5, 1.5, 1.5  # of the penalty, for each unit of persistence
-DOUBTFUL = 0.1  # the p-value of a fit below which a higher threshold is tried too
+_DOUBTFUL = 0.1  # the p-value of a fit below which a higher threshold is tried too
 _HIGHER = 8  # That threshold has this many times fewer exceedances.
 
 
@@ -29,7 +26,7 @@ def limits(tails: Tails, p: Doubles, level: float, shape_error: Doubles) -> tupl
     """
     lower, upper = _limits(tails, p, level, shape_error)
     count = np.maximum(np.minimum(tails.count, 3 * np.sqrt(tails.valid) / _HIGHER), FEWEST)
-    doubtful = (tails.first_p_value < DOUBTFUL) & (count >= FEWEST * tails.persistence)
+    doubtful = (tails.first_p_value < _DOUBTFUL) & (count >= FEWEST * tails.persistence)
     doubtful &= np.isnan(shape_error) | tails.raised
     if (at := np.flatnonzero(doubtful & (count < tails.count))).size:
         top = Tails(tails.series[at], tails.rule, count[at] / tails.valid[at])
@@ -67,7 +64,9 @@ def _limits(
     found = []
     for side, a in zip((-1, 1), np.maximum(margins, 0) * tails.unit[:, None], strict=True):
         b = np.abs(_run_levels(tails, p * np.exp(-side * z * np.sqrt(variance))) - best)
-        found.append(best + side * np.sqrt(a**2 + b**2 + 2 * correlation * a * b) + side * rounding)
+        # This is √(a² + b² + 2 correlation a b), without squares that could overflow.
+        total = np.hypot(a + correlation * b, np.sqrt(1 - correlation**2) * b)
+        found.append(best + side * (total + rounding))
     return found[0], found[1]
 
 
@@ -80,26 +79,15 @@ def _run_levels(tails: Tails, p: Doubles) -> Doubles:
 def _likelihood_region(tails: Tails, z: float) -> Doubles:
     """Return scales and shapes (cell, node, 2) on the boundary of the confidence region.
 
-    Persistence weakens the evidence of the tail, so the penalty must grow with it. The added part
-    pulls toward the shape of the whole distribution, which rests on many more episodes.
+    The penalty is not divided, so its relative weight grows. The added part pulls toward 0 too, or
+    toward the shape of the whole distribution if that is bounded, as for temperature.
     """
-    overall = _overall_shape(tails)
-    growth, shape = (np.interp(overall, _OVERALL_SHAPES, row) for row in (_GROWTHS, _TAIL_SHAPES))
-    weight = tails.rule.penalty * (1 + growth * (tails.persistence - 1))
-    added = weight > tails.rule.penalty
-    centre = shape * (1 - tails.rule.penalty / np.maximum(weight, 1e-300)) * added
+    weight, added = tails.rule.penalty * tails.inflation, 1 - 1 / tails.inflation
+    centre = added * np.clip(_overall_shape(tails), -0.5, 0)
     rim = np.full((len(weight), 2 * pareto.NODES, 2), np.nan)
-    best, rise = np.where(added[:, None], np.nan, tails.best), _widening(tails) * z**2 / 2
+    best, rise = np.where(added[:, None] > 0, np.nan, tails.best), tails.inflation * z**2 / 2
     pareto.rim(tails.excesses, tails.ends, np.column_stack([weight, centre]), best, rise, rim)
     return rim
-
-
-def _widening(tails: Tails) -> Doubles:
-    """Return the factor by which persistence raises the variance of a high level.
-
-    It grows more slowly than that of the mean excess, since a long run has values of many sizes.
-    """
-    return np.minimum(tails.inflation, 2 * (tails.inflation / 2) ** _WIDENING_POWER)
 
 
 def _overall_shape(tails: Tails) -> Doubles:
@@ -116,7 +104,7 @@ def _ellipse(tails: Tails, z: float, shape_error: Doubles) -> Doubles:
     angles, (scale, shape) = np.linspace(0, 2 * np.pi, 2 * pareto.NODES), tails.best.T[..., None]
     shift = z * shape_error[:, None] * np.cos(angles)
     variance = (
-        np.maximum(1 + 2 * shape, 0.2) * (_widening(tails) / np.maximum(tails.count, 1))[:, None]
+        np.maximum(1 + 2 * shape, 0.2) * (tails.inflation / np.maximum(tails.count, 1))[:, None]
     )
     change = z * np.sqrt(variance) * np.sin(angles) - shift / np.maximum(1 + shape, 0.5)
     return np.stack([scale * np.exp(change), shape + shift], axis=-1)
