@@ -42,8 +42,9 @@ def check_tails(
     if (short := tails["varies"] & ~fitted).any():
         warn(f"{cells.some(short, 'have')} {problem}, so {outcome}; {remedy}", DataWarning)
     if pools is not None and np.bincount(pools[fitted & (pools >= 0)]).max(initial=0) < 2:
+        what = "pool=True" if len(set(pools)) <= len(cells.names) else "pooling in groups"
         warn(
-            "pool has no effect, because it pools the cells of each variable and group, and each "
+            f"{what} has no effect, because it pools the cells of each variable or group, and each "
             'has one; join variables of the same quantity with to_dataarray("station")',
             UsageWarning,
         )
