@@ -143,10 +143,11 @@ def map_rows(tiny):
     ks, found = (3,) if tiny else (3, 4, 5), []
     for title in ["storms"] if tiny else REAL:
         data = stations(title, 20 if tiny else 150)
-        truth, years = maps(data, ks), data.time.dt.year % 2 == 0
-        halves = map(likeness, *(maps(data[half], ks, effort=0.1) for half in (years, ~years)))
+        truth, noise = maps(data, ks), np.random.default_rng(0).normal(0, 0.1, data.shape)
+        noisy = data.where(data == 0, data + noise * np.nanstd(data, axis=0))
+        control = map(likeness, truth, maps(noisy, ks))
         scores = recovered(data, closures, truth, ks, range(10, 11 if tiny else 12))
-        found.append([*scores, np.mean(list(halves))])
+        found.append([*scores, np.mean(list(control))])
         yield title, data.shape[1], *(f"{value:.2f}" for value in found[-1])
     yield "mean", "", *(f"{value:.2f}" for value in np.mean(found, axis=0))
 
@@ -189,8 +190,8 @@ def residual_rows(tiny):
 _SCORES = "gaps left", "filled", "χ over the truth"
 PARTS = {
     "maps": (
-        "Closures: correlation with the complete record's maps, and between its halves",
-        ("record", "cells", *_SCORES, "halves"),
+        "Closures: correlation with the complete record's maps",
+        ("record", "cells", *_SCORES, "complete, with 10 % noise"),
         map_rows,
     ),
     "patterns": ("Other gaps, in the first four records", ("gaps", *_SCORES), pattern_rows),

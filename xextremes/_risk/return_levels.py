@@ -172,4 +172,5 @@ def return_periods(data: Data, values: object) -> xr.Dataset:
             "units": "year" if in_years else "1",
         }
     coords = _results.coordinates(result, "return_period") | coords
-    return _results.build("return_periods", on_cells, {}, coords, result.attrs)
+    attrs = {key: result.attrs[key] for key in ("tail", "quantile", "penalty")}
+    return _results.build("return_periods", on_cells, {}, coords, attrs)
