@@ -93,6 +93,15 @@ def test_patterns_fills_gaps_and_the_diagnostics_fill_them_alike():
         assert "gaps" not in data.extremes.patterns(3, fill_gaps=False).attrs
 
 
+def test_the_methods_of_a_filled_fit_take_the_data_with_their_gaps():
+    data = with_closures(network(8))
+    fit = data.extremes.patterns(3)
+    xr.testing.assert_equal(data.extremes.classify(fit, reference=data).label, fit.label)
+    renamed = data.extremes.fill_gaps().rename("rain")
+    xr.testing.assert_equal(fit.extremes.frequency(data), fit.extremes.frequency(renamed))
+    assert "values are filled" in renamed.extremes.assess(fit, n_splits=1).attrs["findings"]
+
+
 @pytest.mark.parametrize("verb", DIAGNOSTICS)
 def test_a_fit_gives_its_options_and_the_names_of_its_clusters(verb, tmp_path):
     data, fit = study()
@@ -205,9 +214,9 @@ def test_chunks_do_not_change_the_verdict():
 
 
 def test_the_main_months_may_span_the_new_year():
-    shares = np.array([30, 10, 2, 2, 2, 2, 2, 2, 2, 2, 14, 30]) / 100
+    shares = np.array([30, 10, 2, 2, 2, 2, 2, 2, 2, 2, 14, 30])
     assert _main_months(shares, np.arange(12)) == "Nov to Jan"
-    assert _main_months(np.ones(3) / 3, np.array([11, 0, 1])) == "Dec to Feb"
+    assert _main_months(np.array([16, 7, 7]), np.array([11, 0, 1])) == "Dec to Feb"
 
 
 def test_the_interval_of_a_rate_covers_the_truth_in_overdispersed_years():

@@ -23,7 +23,8 @@ def filled():
 
 
 def test_only_the_gaps_change_and_they_are_marked_and_counted(filled):
-    xr.testing.assert_identical(filled.where(~filled.x_filled).drop_vars("x_filled"), GAPPY)
+    linked = GAPPY.assign_attrs(ancillary_variables="x_filled")
+    xr.testing.assert_identical(filled.where(~filled.x_filled).drop_vars("x_filled"), linked)
     np.testing.assert_array_equal(filled.x_filled, GAPPY.isnull())
     assert filled.dtype == GAPPY.dtype
     assert filled.x_filled.n_filled == GAPPY.isnull().sum()

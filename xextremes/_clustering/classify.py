@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -17,6 +18,7 @@ from xextremes._events.geometry import nearest
 from xextremes._events.selection import Cut
 from xextremes._events.spectral import find_events
 from xextremes._grid.cells import cells_of
+from xextremes._prepare.fill_gaps import filled_as
 from xextremes._read import read_on_cells, with_options
 from xextremes._record.options import Options, parse_options, recorded_options, true_or_false
 from xextremes._record.record import COMPOUND, Record
@@ -52,7 +54,9 @@ def classify(
         cut, recorded["decluster"] = Cut(0.0), None
     options = parse_options({**recorded, **keywords, "threshold": cut.threshold})
 
-    record = on_cells_of_fit(data, fit, options)
+    if options.reference is not None and fit.attrs["reference"] == "none":
+        options = replace(options, reference=filled_as(fit, options.reference, options))
+    record = on_cells_of_fit(filled_as(fit, data, options), fit, options)
     _warn_about_episodes(fit, record, options)
     scaled = _results.weights(fit)
     weights = {}

@@ -18,7 +18,7 @@ DEFAULT_FILL = 9.969209968386869e36  # NetCDF returns this for values that were 
 
 def is_valid(x: NDArray) -> Flags:
     """Return where values are neither NaN nor NetCDF's default fill value. Infinity is valid."""
-    return np.asarray((x == x) & (x != DEFAULT_FILL))
+    return np.asarray((x == x) & (x != np.float32(DEFAULT_FILL)))
 
 
 def divide(

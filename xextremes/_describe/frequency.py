@@ -40,7 +40,8 @@ def frequency(
     _check_steps(cells, located.steps, fit.attrs["n_steps"])
     _check_removed(fit, located, cells > 0)
     cells = cells[step]
-    _warn_of_poor_coverage(cells[cells > 0], month[cells > 0])
+    if fit.attrs.get("gaps") != "filled" or located.record.attrs().get("gaps"):
+        _warn_of_poor_coverage(cells[cells > 0], month[cells > 0])
 
     # The regression has one row for each combination of a period and a month.
     row_of_step, keys = pd.MultiIndex.from_arrays([period, month]).factorize(sort=True)

@@ -25,7 +25,8 @@ from xextremes._diagnostics.study import Study
 from xextremes._time.periods import year_start
 
 _MAIN_SHARE = 2 / 3  # of a cluster's events, in its main months
-_LONGEST_SEASON = 0.55  # The main months are at most this share of the months with data.
+_SEASON_P_VALUE = 0.001  # It is low, because the events of one storm are not independent.
+_MIN_YEARS = 4  # for the limits of a rate
 _TRENDS = ("trend", "trend_lower", "trend_upper", "p_value", "p_value_corrected")
 
 
@@ -52,7 +53,7 @@ class _Verdict:
         medians = table.groupby("cluster")[[f"{name}_peak" for name in record.names]].median()
         units = [attribute(record.data.variables[name], "units") for name in record.names]
         self.entries |= {"variable": record.names, "variable_units": units}
-        self.entries["typical_peak"] = medians.reindex(clusters).to_numpy().T
+        self.entries["typical_peak"] = medians.reindex(clusters).to_numpy(float).T
         return []
 
     def _medians_at(self, cells: Integers) -> list[float]:
@@ -73,13 +74,13 @@ class _Verdict:
         steps = np.bincount(original.months[found.present[step]] % 12, minlength=12)
         if np.count_nonzero(steps) < 2:
             raise ValueError("all time steps are in one month of the year")
-        counts = np.zeros((self.study.k, 12))
+        counts = np.zeros((self.study.k, 12), int)
         np.add.at(counts, (self.study.labels, clock.months[found.steps] % 12), 1)
         order = np.roll(np.arange(12), -year_start(np.flatnonzero(steps)))
         order = order[steps[order] > 0]
         shares = divide(counts, counts.sum(axis=1, keepdims=True), 0)[:, order]
         self.entries |= {"month": order + 1, "monthly_share": shares}
-        self.entries["main_months"] = [_main_months(row, order) for row in shares]
+        self.entries["main_months"] = [_main_months(row, order) for row in counts[:, order]]
         return []
 
     def halves(self) -> Iterator[str]:
@@ -145,12 +146,12 @@ class _Verdict:
             raise ValueError("the record has too few years for a trend")
         self.entries |= {name: yearly[name].variable for name in _TRENDS}
         changing = yearly["p_value_corrected"].values <= 1 - self.level
-        tests = f"after a correction for {study.k} tests"
+        tests = f", after a correction for {study.k} tests" if study.k > 1 else ""
         for word, sign in (("risen", 1), ("fallen", -1)):
             if (chosen := changing & (np.sign(yearly["trend"].values) == sign)).any():
-                yield f"The rate of {self._names(chosen)} has {word} significantly, {tests}."
+                yield f"The rate of {self._names(chosen)} has {word} significantly{tests}."
         if not changing.any():
-            yield f"No cluster's rate has a significant trend, {tests}."
+            yield f"No cluster's rate has a significant trend{tests}."
         if (p := float(yearly["p_value_overall"])) <= 1 - self.level:
             yield (
                 f"The rate of all events has a trend (p = {p:.2g}), so the maps give more weight "
@@ -158,8 +159,12 @@ class _Verdict:
             )
 
     def _names(self, chosen: NDArray) -> str:
-        *others, last = map(str, self.study.fit["cluster"].values[chosen])
-        return f"clusters {', '.join(others)} and {last}" if others else f"cluster {last}"
+        """Name clusters by their peaks, which `relabel` does not change."""
+        *others, last = np.array(self.entries["peak_cell"])[chosen]
+        places = f"{', '.join(others)} and {last}" if others else last
+        return (
+            f"the clusters that peak at {places}" if others else f"the cluster that peaks at {last}"
+        )
 
 
 def assess(study: Study, n_splits: int, level: float) -> xr.Dataset:
@@ -201,13 +206,14 @@ def assess(study: Study, n_splits: int, level: float) -> xr.Dataset:
     )
 
 
-def _main_months(shares: Doubles, months: NDArray) -> str:
+def _main_months(counts: NDArray, months: NDArray) -> str:
     """Name the shortest run of months with most of the events, or all if none stands out."""
-    n, names = len(shares), [calendar.month_abbr[month + 1] for month in months]
-    for length in range(1, int(_LONGEST_SEASON * n) + 1):
+    n, total, names = len(counts), counts.sum(), [calendar.month_abbr[m + 1] for m in months]
+    for length in range(1, n):
         starts = np.arange(n if n == 12 else n - length + 1)
-        sums = shares[(starts[:, None] + np.arange(length)) % n].sum(axis=1)
-        if sums.max() >= _MAIN_SHARE:
+        sums = counts[(starts[:, None] + np.arange(length)) % n].sum(axis=1)
+        by_chance = len(starts) * stats.binom.sf(sums.max() - 1, total, length / n)
+        if sums.max() >= _MAIN_SHARE * total and by_chance < _SEASON_P_VALUE:
             first = int(sums.argmax())
             return " to ".join(dict.fromkeys([names[first], names[(first + length - 1) % n]]))
     return "all year" if n == 12 else f"{names[0]} to {names[-1]}"
@@ -221,4 +227,5 @@ def _yearly_rates(counts: NDArray, years: Doubles, level: float) -> Doubles:
     dispersion = divide(divide((counts - expected) ** 2, expected, 0).sum(axis=1), freedom)
     error = np.sqrt(divide(np.maximum(dispersion, 1), counts.sum(axis=1)))
     factor = np.exp(stats.t.ppf((1 + level) / 2, freedom) * error)
+    factor = factor if len(years) >= _MIN_YEARS else np.nan
     return np.array([rates, rates / factor, rates * factor])

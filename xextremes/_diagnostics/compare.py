@@ -38,6 +38,7 @@ from xextremes._diagnostics.samples import (
 from xextremes._diagnostics.study import method_of
 from xextremes._events.angles import Angles
 from xextremes._events.geometry import Geometry, nearest
+from xextremes._prepare.fill_gaps import filled_as
 from xextremes._record.options import OPTION_NAMES, SELECTORS, parse_options, recorded_options
 from xextremes._results.checks import require_clusters
 from xextremes._time.blocks import read_block
@@ -80,6 +81,8 @@ def compare(
         raise ValueError(
             'margins="none" ranks nothing, so ranks="own" cannot apply; leave one of them out'
         )
+    if fit is not None:
+        data, other = (filled_as(fit, sample, options) for sample in (data, other))
     records = read_samples(data, other, options, fit)
     method.check_size(1, records[0].n_cells)
     given = [] if block is None else [read_block(record, block) for record in records]

@@ -13,9 +13,10 @@ from xextremes._clustering.fit import Method, choose_k
 from xextremes._common.arguments import Data, cluster_count
 from xextremes._common.report import AssumptionWarning, each_warning_once, warn, without_warnings
 from xextremes._diagnostics.reproducibility import reproducibility
-from xextremes._diagnostics.study import Study, filled
+from xextremes._diagnostics.study import Study
 from xextremes._events.angles import Angles
 from xextremes._events.spectral import find_events
+from xextremes._prepare.fill_gaps import unless_filled
 from xextremes._read import read, with_options
 from xextremes._record.options import ADVISED, SELECTORS, parse_options, true_or_false
 
@@ -38,7 +39,7 @@ def patterns(
     left_out = {"weights", "quantile"} if given.keys() & set(SELECTORS) else {"weights"}
     options = parse_options({n: v for n, v in ADVISED.items() if n not in left_out} | given)
     with each_warning_once():
-        data = filled(data, options) if true_or_false("fill_gaps", fill_gaps) else data
+        data = unless_filled(data, options) if true_or_false("fill_gaps", fill_gaps) else data
         record = read(data, options)
         if "weights" not in keywords:
             with suppress(ValueError):  # Stations have no area.

@@ -20,7 +20,7 @@ from xextremes._common.threads import cached_property
 from xextremes._events.angles import Angles, check_plan
 from xextremes._events.selection import Selector
 from xextremes._events.spectral import Events, find_events
-from xextremes._prepare.fill_gaps import fill_gaps
+from xextremes._prepare.fill_gaps import filled_as
 from xextremes._read import read, with_options
 from xextremes._record.options import (
     OPTION_NAMES,
@@ -31,7 +31,7 @@ from xextremes._record.options import (
     parse_options,
     recorded_options,
 )
-from xextremes._record.record import FILLED, Record
+from xextremes._record.record import Record
 from xextremes._results.checks import require_clusters
 from xextremes._time.dates import as_dates
 from xextremes._time.matching import hour_numbers
@@ -64,8 +64,7 @@ class Study:
             fit = _whole_fit(k, verb)
             k, method = fit.sizes["cluster"], method_of(fit, method)
             options = _options_of(fit, keywords)
-            if fit.attrs.get("gaps") == "filled":
-                data = filled(data, replace(options, dim=options.dim or _dims_of(fit, data)))
+            data = filled_as(fit, data, options)
             record = on_cells_of_fit(data, fit, options, "the data")
             record = with_options(record, options, _results.weights(fit))
         else:
@@ -142,22 +141,8 @@ class Study:
             raise ValueError(f"{verb} cannot repeat a fit made with {name}; fit again without it")
 
 
-def filled(data: Data, options: Options) -> Data:
-    """Fill the gaps of data that have some, and have not been filled already."""
-    names = data.data_vars if isinstance(data, xr.Dataset) else [data.name or "data"]
-    if any(FILLED.format(name) in data.coords for name in names):
-        return data
-    return fill_gaps(data, {name: getattr(options, name) for name in OPTIONS_OF["fill_gaps"]})
-
-
 def _positions(fit: xr.Dataset) -> Integers:
     return (fit["label"].values == fit["cluster"].values[:, None]).argmax(axis=0)
-
-
-def _dims_of(fit: xr.Dataset, data: Data) -> tuple[str, ...] | None:
-    """Return the sample dimensions of a fit if the data have them, or else None to detect them."""
-    dims = _results.sample_dims(fit)
-    return tuple(dims) if set(dims) <= set(data.dims) else None
 
 
 def method_of(fit: xr.Dataset, method: Method) -> Method:

@@ -1,6 +1,7 @@
 """`fill_gaps`: give a network that changes a value in every cell, from the cells that report."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -10,10 +11,12 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 from scipy.special import ndtr
 
+from xextremes import _results
 from xextremes._blocks import chunks, engine, staging
 from xextremes._blocks.engine import Array, Engine, Lazy, delayed
 from xextremes._common.arguments import Data
 from xextremes._common.arrays import DEFAULT_FILL, Doubles, Flags, Integers, is_valid, sample_steps
+from xextremes._common.attributes import referenced
 from xextremes._common.report import DataWarning, warn
 from xextremes._grid.cells import sample_cells
 from xextremes._grid.sphere import cartesian
@@ -23,8 +26,8 @@ from xextremes._ranks.block import RankRule, by_cell
 from xextremes._ranks.shared import doubled_ranks, quantiles
 from xextremes._read import as_dataset, read, with_options
 from xextremes._record.blocks import CellBlocks
-from xextremes._record.options import OPTIONS_OF, parse_options
-from xextremes._record.record import FILLED, Record
+from xextremes._record.options import OPTIONS_OF, Options, parse_options
+from xextremes._record.record import FILLED, Record, marks_of
 
 _NEAR, _FAR = 32, 256  # a cell's own candidate neighbours, and those that all cells share
 _SAMPLED_STEPS = 1024  # to find candidates without positions
@@ -54,9 +57,29 @@ def fill_gaps(data: Data, keywords: Mapping[str, object]) -> Data:
             filled |= _filled(with_options(network, options).observed)
     if not filled:
         return data
+    for name, (values, _) in filled.items():  # By this link, the marks survive a renaming.
+        linked = [*referenced(values, "ancillary_variables"), FILLED.format(name)]
+        values.attrs["ancillary_variables"] = " ".join(dict.fromkeys(linked))
     result = as_dataset(data).assign({name: values for name, (values, _) in filled.items()})
     marks = {FILLED.format(name): marks for name, (_, marks) in filled.items()}
     return as_given(result.drop_vars(marks, errors="ignore").assign_coords(marks), data, record)
+
+
+def unless_filled(data: Data, options: Options) -> Data:
+    """Fill the gaps under a method's options, unless that was done, perhaps before `detrend`."""
+    dataset = as_dataset(data)
+    if any(marks_of(dataset, name) is not None for name in dataset.data_vars):
+        return data
+    return fill_gaps(data, {name: getattr(options, name) for name in OPTIONS_OF["fill_gaps"]})
+
+
+def filled_as(fit: xr.Dataset, data: Data, options: Options) -> Data:
+    """Fill the gaps if those of a fit's data were. Data that are too short to fill keep them."""
+    if fit.attrs.get("gaps") == "filled" and isinstance(data, Data):
+        dims = tuple(dim for dim in options.dim or _results.sample_dims(fit) if dim in data.dims)
+        with suppress(ValueError):  # Any other cause is reported when the data are read.
+            return unless_filled(data, replace(options, dim=dims or None))
+    return data
 
 
 def _has_gaps(record: Record, name: str) -> bool:

@@ -75,7 +75,7 @@ class Record:
 
     def filled(self, name: str) -> xr.Variable | None:
         """Return where `fill_gaps` has filled a variable, or None if it has no such marks."""
-        marks, dims = self.data.variables.get(FILLED.format(name)), self.data.variables[name].dims
+        marks, dims = marks_of(self.data, name), self.data.variables[name].dims
         return None if marks is None or not set(marks.dims) <= set(dims) else marks == 1
 
     @property
@@ -236,6 +236,13 @@ class Record:
                 dates = dates.copy(data=rounded(dates.values.ravel()).reshape(dates.shape))
                 return getattr(dates.dt, part).variable
         return self.data[groupby].variable
+
+
+def marks_of(data: xr.Dataset, name: Hashable) -> xr.Variable | None:
+    """Return the marks of a variable's filled values. After a renaming, it links to them."""
+    linked = referenced(data.variables[name], "ancillary_variables")
+    keys = [FILLED.format(name), *(key for key in linked if key.endswith(FILLED.format("")))]
+    return next((data.variables[key] for key in keys if key in data.variables), None)
 
 
 def _without_stale_attrs(coords: dict[Hashable, xr.Variable]) -> dict[Hashable, xr.Variable]:

@@ -131,7 +131,10 @@ KINDS: dict[str, Kind] = {
         "spectral()", "events.timeline", {"angle": Grid(_EVENT, "direction", "Angle")}, _EVENTS
     ),
     "fit": Kind(
-        "skmeans(k)", "maps.overview", _PROTOTYPES | {"coefficient": Grid(_CLUSTER, "plain")}, _FIT
+        "patterns(k) or skmeans(k)",
+        "maps.overview",
+        _PROTOTYPES | {"coefficient": Grid(_CLUSTER, "plain")},
+        _FIT,
     ),
     "classification": Kind("classify(fit)", "maps.overview", _PROTOTYPES, _FIT),
     "elbow": Kind(
