@@ -262,6 +262,8 @@ def _intervals(
             panel.xaxis.set_major_formatter("{x:,g}")
             panel.xaxis.set_minor_formatter("")
         panel.set_yticks(rows, names)
-        label = f"{content.grid.label}, with {100 * result.attrs['level']:g} % interval"
+        label = content.grid.label
+        if "level" in result.attrs:  # The inverse of `return_levels` has no limits.
+            label += f", with {100 * result.attrs['level']:g} % interval"
         canvas.name_axes(panel, label, "")
     return figure
