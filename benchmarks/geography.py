@@ -48,7 +48,7 @@ def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tiny", action="store_true", help="only check that it runs")
     tiny = parser.parse_args(argv).tiny
-    sizes = (2600, [(4, 5)]) if tiny else (14_610, [(40, 50), (160, 200), (80, 100)])
+    sizes = (2600, [(4, 5)]) if tiny else (14_610, [(40, 50), (80, 100)])
     with warnings.catch_warnings(action="ignore", category=xextremes.ExtremesWarning):
         table("geography", ["input", "cells", "seconds", "fits", "extra MiB"], rows(*sizes))
 

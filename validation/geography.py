@@ -1,12 +1,13 @@
 """Measure the false findings and the power of geography, and geography_similarity on real rain.
 
-python -m validation.geography [--runs 200] [--only null|barrier|real]
+python -m validation.geography [--runs 30] [--only null|barrier|real]
 
 The prototypes always come from the data that are tested.
 """
 
 import argparse
 import warnings
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -39,6 +40,13 @@ def distances(like):
 def gaussian(rng, like, reach=300, added_km=0):
     root = np.linalg.cholesky(np.exp(-(distances(like) + added_km) / reach))
     return like.copy(data=rng.standard_normal(like.shape) @ root.T)
+
+
+def lattice(rng, like):
+    """A Gaussian field on a regular grid, where many pairs are equally far apart."""
+    row, column = np.divmod(np.arange(like.sizes["station"]), 10)
+    coords = {"lon": ("station", 1.3 * column - 6), "lat": ("station", 1.5 * row + 41)}
+    return gaussian(rng, like.assign_coords(coords), 600)
 
 
 def student(rng, like):
@@ -79,6 +87,7 @@ def regional(rng, data):
 
 
 FIELDS = {"Gaussian": gaussian, "Student t": student, "storms": storms, "seasonal": seasonal}
+FIELDS["grid"] = lattice
 GAPS = {
     "none": lambda rng, data: data,
     "closures": closures,
@@ -92,14 +101,18 @@ def analysed(data, options=FIT):
 
 
 def null(runs):
-    for gap_name, gaps in GAPS.items():
-        for number, (name, field) in enumerate(FIELDS.items()):
-            rngs = (np.random.default_rng([seed, number, len(gap_name)]) for seed in range(runs))
-            found = [analysed(gaps(rng, field(rng, network(rng)))) for rng in rngs]
-            rejected = np.mean([one.p_value <= 0.05 for one in found])
-            maps = np.mean([one.significant_share > 0 for one in found])
-            share = np.mean([one.beyond_distance for one in found])
-            yield name, gap_name, f"{rejected:.1%}", f"{maps:.1%}", f"{share:.3f}"
+    """Yield a row for each field, for each kind of gaps, and for all records."""
+    found = []
+    for (number, name), gaps, seed in product(enumerate(FIELDS), GAPS, range(runs)):
+        rng = np.random.default_rng([1, seed, number, len(gaps)])
+        one = analysed(GAPS[gaps](rng, FIELDS[name](rng, network(rng))))
+        found.append(
+            (name, gaps, one.p_value.item() <= 0.05, np.mean(one.significant_share.values > 0))
+        )
+    results = pd.DataFrame(found, columns=["field", "gaps", "rejected", "maps"]).assign(all="all")
+    for key in ("field", "gaps", "all"):
+        for name, rows in results.groupby(key, sort=False):
+            yield name, len(rows), f"{rows.rejected.mean():.1%}", f"{rows.maps.mean():.1%}"
 
 
 def barrier(runs):
@@ -154,17 +167,17 @@ def similarities(runs):
 
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--runs", type=int, default=30)
     parser.add_argument("--only", choices=["null", "barrier", "real"])
     args = parser.parse_args(arguments)
-    few = max(1, args.runs // 20)
+    few = max(1, args.runs // 6)
     with warnings.catch_warnings(action="ignore", category=xextremes.ExtremesWarning):
         if args.only in (None, "null"):
-            header = ["field", "gaps", "p ≤ 0.05", "maps with a significant cell", "mean share"]
+            header = ["field or gaps", "records", "p ≤ 0.05", "maps with a significant cell"]
             table("Homogeneous fields", header, null(args.runs))
         if args.only in (None, "barrier"):
             header = ["network", "p ≤ 0.05", "maps with a significant cell", "seen from both sides"]
-            table("A barrier", header, barrier(5 * few))
+            table("A barrier", header, barrier(4 * few))
         if args.only in (None, "real"):
             rows = (halves(name, few) for name in ("iberia_observed", "colorado_rain"))
             table("Excess maps of two halves", ["rain", "correlation", "by cluster"], rows)

@@ -15,10 +15,12 @@ from scipy.sparse.linalg import spsolve
 from scipy.spatial.distance import cdist
 
 from xextremes._common.arrays import Doubles, Flags, Integers, divide, is_valid
+from xextremes._common.threads import cached_property
 
 _SHARE = 0.05  # of a cell's steps in a year are exceedances
 _KNOTS, _GAP_KNOTS, _GAP_MEASURES = 24, 4, 4
 _FLIPS = 999
+_NEGLIGIBLE = 0.001  # The test allows this share beyond distance, since the curves are not exact.
 _CELLS_AT_ONCE = 256
 MIN_YEARS = 6  # With fewer, no flipping of signs can give p < 0.05.
 
@@ -28,16 +30,20 @@ def exceedances(values: NDArray, sign: float = 1.0) -> Doubles:
 
     Missing values are NaN. So is a row that is constant, or too short for one exceedance.
     """
-    valid = is_valid(values)
     values = np.multiply(values, sign, order="C")
-    values[~valid] = np.nan
-    counts = valid.sum(axis=1, keepdims=True)
+    counts = np.full((len(values), 1), values.shape[1])
+    if (missing := ~is_valid(values if sign > 0 else -values)).any():
+        values[missing], counts = np.nan, counts - missing.sum(axis=1, keepdims=True)
     ordered, wanted = np.sort(values, axis=1), _SHARE * counts
-    threshold = np.take_along_axis(ordered, counts - np.ceil(wanted).astype(int).clip(1), 1)
-    above, tied = values > threshold, values == threshold
-    n_above, n_tied = (marks.sum(axis=1, keepdims=True) for marks in (above, tied))
-    marks = tied * divide(wanted - n_above, n_tied, 0) + above
-    marks[~valid | (wanted < 1) | (n_tied == counts)] = np.nan
+    at = counts - np.ceil(wanted).astype(int).clip(1)
+    threshold, below = (np.take_along_axis(ordered, i.clip(0), 1) for i in (at, at - 1))
+    n_above = (ordered[:, max(0, at.min()) :] > threshold).sum(axis=1, keepdims=True)
+    n_tied, is_spread = counts - at - n_above, (below == threshold)[:, 0]
+    n_tied[is_spread] = (ordered[is_spread] == threshold[is_spread]).sum(axis=1, keepdims=True)
+    marks, tied = (values > threshold).astype(float), np.flatnonzero(values == threshold)
+    marks.flat[tied] = divide(wanted - n_above, n_tied, 0)[tied // values.shape[1], 0]
+    marks[missing] = np.nan
+    marks[((wanted < 1) | (n_tied == counts))[:, 0]] = np.nan
     return marks
 
 
@@ -47,6 +53,11 @@ def _standardized(marks: Doubles) -> tuple[Doubles, Flags]:
     z[~valid] = 0
     z *= divide(valid.sum(axis=1), np.einsum("ij,ij->i", z, z), 0)[:, None] ** 0.5
     return z, valid
+
+
+def _scales(marks: Doubles) -> Doubles:
+    """Return the inverse standard deviation of each row of exceedances, or NaN if it has gaps."""
+    return (np.einsum("ij,ij->i", marks, marks)[:, None] / marks.shape[1] - _SHARE**2) ** -0.5
 
 
 @dataclass(frozen=True)
@@ -60,11 +71,30 @@ class Sites:
         return Sites(self.points[cells], self.layers[cells])
 
 
-class Pairs(NamedTuple):
-    """The values of the basis functions (column) for some pairs of cells (row)."""
+@dataclass(frozen=True)
+class Pairs:
+    """Pairs of cells, each with its ``curve`` and its ``place`` from 0 to 1 among the knots."""
 
-    fine: sparse.csr_array
-    coarse: sparse.csr_array
+    basis: "Basis"
+    curve: Integers
+    place: Doubles
+
+    @cached_property
+    def fine(self) -> sparse.csr_array:
+        """The values of the basis functions (column) for each pair (row)."""
+        return self._hats(len(self.basis.knots))
+
+    @cached_property
+    def coarse(self) -> sparse.csr_array:
+        """The same with fewer knots, for the effects of gaps."""
+        return self._hats(_GAP_KNOTS)
+
+    def _hats(self, count: int) -> sparse.csr_array:
+        left = np.minimum((self.place * (count - 1)).astype(int), count - 2)
+        right, first = self.place * (count - 1) - left, self.curve * count + left
+        values, columns = np.c_[1 - right, right].ravel(), np.c_[first, first + 1].ravel()
+        entries = values, columns, np.arange(0, len(columns) + 1, 2)
+        return sparse.csr_array(entries, (len(left), self.basis.n_curves * count))
 
 
 def _overlap(a: Flags, b: Flags, at: NDArray | slice) -> tuple[Doubles, Doubles]:
@@ -107,20 +137,11 @@ class Basis:
         return self.n_layers * (self.n_layers + 1) // 2
 
     def pairs(self, a: Sites, b: Sites, at: NDArray | slice = slice(None)) -> Pairs:
-        """Evaluate the functions for some of the flattened pairs (cell of a, cell of b)."""
+        """Return some of the flattened pairs (cell of a, cell of b)."""
         along = np.linspace(0, 1, len(self.knots))
         place = np.interp(cdist(a.points, b.points).ravel()[at], self.knots, along)
         low, high = (f.outer(a.layers, b.layers).ravel()[at] for f in (np.minimum, np.maximum))
-        curve = high * (high + 1) // 2 + low
-
-        def hats(count: int) -> sparse.csr_array:
-            left = np.minimum((place * (count - 1)).astype(int), count - 2)
-            right = place * (count - 1) - left
-            columns = np.add.outer(curve * count + left, [0, 1]).ravel()
-            entries = np.c_[1 - right, right].ravel(), columns, np.arange(0, len(columns) + 1, 2)
-            return sparse.csr_array(entries, (len(place), self.n_curves * count))
-
-        return Pairs(hats(len(self.knots)), hats(_GAP_KNOTS))
+        return Pairs(self, high * (high + 1) // 2 + low, place)
 
     def penalty(self) -> sparse.csr_array:
         """Return a slight penalty, which settles the coefficients that few pairs determine."""
@@ -162,24 +183,26 @@ class Departures:
         at = np.flatnonzero(np.triu(np.ones((len(weights),) * 2), 1))
         pairs, weights = basis.pairs(sites, sites, at), np.outer(weights, weights).ravel()[at]
         weights, penalty, n = weights / weights.mean(), basis.penalty(), pairs.fine.shape[1]
-        kind = pairs.coarse.indices[::2] // _GAP_KNOTS
-        curves, residuals, variation = [], [], []
+        kind = pairs.curve
+        curves, residuals, variation, root = [], [], [], np.sqrt(weights)
+        complete = ((pairs.fine.T * weights) @ pairs.fine + penalty[:n, :n]).tocsc()
         for z, valid in map(_standardized, years):
-            common, lacking = _overlap(valid, valid, at)
-            products, design = (z @ z.T).ravel()[at], pairs.fine
-            if lacking.any():
-                design = sparse.hstack([design, *(pairs.coarse * u[:, None] for u in lacking)])
-            m, weighted = design.shape[1], design.T * (weights / z.shape[1])
-            solution = np.zeros(penalty.shape[0])
-            solution[:m] = spsolve(
-                ((weighted * common) @ design + penalty[:m, :m]).tocsc(), weighted @ products
-            )
-            curves.append(fitted := Curves(solution[:n], solution[n:].reshape(_GAP_MEASURES, -1)))
-            products -= common * fitted.of_gaps(pairs, lacking)
+            products, length = (z @ z.T).ravel()[at], z.shape[1]
+            common, solution = np.full(len(at), float(length)), np.zeros(penalty.shape[0])
+            fitted = Curves(solution[:n], solution[n:].reshape(_GAP_MEASURES, -1))
+            if valid.all():
+                solution[:n] = spsolve(complete, (weights * products / length) @ pairs.fine)
+            else:
+                common, lacking = _overlap(valid, valid, at)
+                design = sparse.hstack([pairs.fine, *(pairs.coarse * u[:, None] for u in lacking)])
+                weighted = design.T * (weights / length)
+                normal = (weighted * common) @ design + penalty
+                solution[:] = spsolve(normal.tocsc(), weighted @ products)
+                products -= common * fitted.of_gaps(pairs, lacking)
             totals = [np.bincount(kind, weights * x) for x in (products, common)]
-            flat = divide(totals[0], totals[1], 0)
-            residuals.append((products - common * (pairs.fine @ fitted.distance)) * weights**0.5)
-            variation.append((products - common * flat[kind]) * weights**0.5)
+            curves.append(fitted)
+            residuals.append((products - common * (pairs.fine @ fitted.distance)) * root)
+            variation.append((products - common * divide(totals[0], totals[1], 0)[kind]) * root)
         return cls(basis, curves, np.array(residuals), np.array(variation))
 
     def test(self, seed: int) -> tuple[float, float]:
@@ -190,7 +213,7 @@ class Departures:
             ((signs @ _between_years(rows)) * signs).sum(axis=1)
             for rows in (self.residuals, self.variation)
         )
-        p, p_of_total = (np.mean(t >= t[0] - 1e-9 * abs(total).max()) for t in (beyond, total))
+        p, p_of_total = (np.mean(t >= t[0] - _NEGLIGIBLE * abs(total[0])) for t in (beyond, total))
         # If dependence does not vary at all, as between independent cells, nothing is left.
         share = np.clip(divide(beyond[0], total[0], 0), 0, 1) * (p_of_total <= 0.05)
         return float(share), float(p)
@@ -223,6 +246,12 @@ class Cores:
     curves: Sequence[Curves]
     marks: Sequence[sparse.csr_array]
 
+    @cached_property
+    def _series(self) -> list[Doubles | None]:
+        """Each year's mean standardised exceedances (step, cluster), unless a core has gaps."""
+        means = [marks.T @ (_scales(marks.toarray()) * self.weights) for marks in self.marks]
+        return [mean - mean.mean(axis=0) if np.isfinite(mean).all() else None for mean in means]
+
     def maps(self, block: NDArray, sign: float, cells: Integers, *sites: NDArray) -> list[Doubles]:
         """Return the maps (5, cluster, cell) that `discoveries` describes.
 
@@ -245,22 +274,35 @@ class Cores:
         def over_cores(values: Doubles) -> Doubles:
             return (values.reshape(others.shape) * others) @ self.weights
 
-        entries = sparse.kron(sparse.eye_array(len(at)), sparse.csr_array(self.weights.T), "csr")
-        basis, total = (entries * others.ravel()) @ pairs.fine, others @ self.weights
-        for steps, curves, marks in zip(self.steps, self.curves, self.marks, strict=True):
-            values = block[steps, at[0] : at[-1] + 1].T[at - at[0]]
-            z, valid = _standardized(exceedances(values, sign))
-            core, core_valid = _standardized(marks.toarray())
-            if valid.all() and core_valid.all():  # No matrix of pairs is needed.
-                n = len(steps)
+        # Each pair of a cell and a cell of a core adds to one row for every cluster of that core.
+        (core_cell, cluster), k = self.weights.nonzero(), self.weights.shape[1]
+        cell = np.arange(len(at))[:, None]
+        places = (cell * k + cluster).ravel(), (cell * len(self.cells) + core_cell).ravel()
+        shares = (others[:, core_cell] * self.weights[core_cell, cluster]).ravel()
+        basis = sparse.csr_array((shares, places), (len(at) * k, others.size)) @ pairs.fine
+        total = others @ self.weights
+        span = slice(at[0], at[-1] + 1)
+        for year, (steps, curves) in enumerate(zip(self.steps, self.curves, strict=True)):
+            values = block[_as_slice(steps), span].T[_as_slice(at - at[0])]
+            marks, series = exceedances(values, sign), self._series[year]
+            if series is not None and np.isfinite(scales := _scales(marks)).all():
+                n = len(steps)  # Without gaps, no matrix of pairs is needed.
                 expected = n * (basis @ curves.distance).reshape(total.shape)
-                observed = z @ (core.T @ self.weights) - n * (self.weights.sum(axis=0) - total)
+                observed = scales * (marks @ series) - n * (self.weights.sum(axis=0) - total)
                 yield [n * total, expected, observed - expected]
                 continue
+            z, valid = _standardized(marks)
+            core, core_valid = _standardized(self.marks[year].toarray())
             common, lacking = _overlap(valid, core_valid, slice(None))
             expected = over_cores(common * (pairs.fine @ curves.distance))
             observed = over_cores((z @ core.T).ravel() - common * curves.of_gaps(pairs, lacking))
             yield [over_cores(common), expected, observed - expected]
+
+
+def _as_slice(positions: Integers) -> Integers | slice:
+    """Return increasing positions as a slice if they are consecutive, which saves a copy."""
+    is_run = positions[-1] - positions[0] == len(positions) - 1
+    return slice(positions[0], positions[-1] + 1) if is_run else positions
 
 
 def _over_years(sizes: Doubles, expected: Doubles, residuals: Doubles) -> list[Doubles]:

@@ -30,7 +30,7 @@ from xextremes._time.blocks import batches, within_members
 from xextremes._time.clock import Clock
 
 _FDR = 0.05  # the false discovery rate of each map
-_CORE_CELLS = 128  # On a large grid, each core is represented by this many cells.
+_CORE_CELLS = 80  # On a large grid, each core is represented by this many cells.
 _MIN_PLACES, _MAX_LAYERS = 5, 12
 _MIN_STEPS, _MAX_YEARS = 40, 150  # Consecutive years are joined until both limits hold.
 _MIN_YEARS_TO_COMPARE = 3
@@ -114,7 +114,7 @@ def geography_similarity(records: Sequence[Record], weights: Doubles) -> tuple[f
     first, second = unit_rows(np.array([each.residuals.sum(axis=0) for each in both]))
     lengths = [len(each.curves) for each in both]
     expected = max(np.prod([each.reliability(n) for n in lengths]) for each in both) ** 0.5
-    return float(first @ second), float(expected)
+    return float(np.clip(first @ second, -1, 1)), float(expected)
 
 
 @dataclass(frozen=True)
@@ -179,7 +179,7 @@ def _years(clock: Clock, present: Flags, activity: Doubles, needed: int) -> list
             f"geography compares years, and needs at least {needed} years (or groups of years) "
             f"with {_MIN_STEPS} steps each, but the data have {len(starts)}; give a longer record"
         )
-    return np.split(steps, starts[1:])
+    return list(map(np.sort, np.split(steps, starts[1:])))
 
 
 def _cores(prototypes: Doubles, weights: Doubles) -> tuple[Integers, Doubles]:

@@ -207,6 +207,8 @@ def with_columns(content: Content) -> Content:
     ):
         return content
     main = content.loaded()
+    if kind == "geography":  # Variables without positions have no values.
+        main = {name: array for name, array in main.items() if array.notnull().any()} or main
     arrays, first = dict(main), content.grid
     heading = {"geography": "observed", "assessment": "prototype"}.get(kind, "")
     columns = {name: Column(name, heading, first, dotted=not heading) for name in main}

@@ -115,7 +115,7 @@ def _sheet(
             details = [content.entry(dim, panel.at) for dim in panel.at if dim != plan.lead]
             words = content.heading(panel.names[0])[-1 if len(panel.names) > 1 else 0 :]
             words[-1] = words[-1].capitalize() if len(words) == 1 else words[-1]
-            heading = ", ".join(words + details) * (row == 0)
+            heading = "\n".join(words + details) * (row == 0)
             ax.set_title(heading, **canvas.text_style(heading))
             ax.set_xlabel(ax.get_xlabel() * (row == rows - 1))
             if inches < _ROOM_FOR_TICKS and panel.geometry and len(ticks := ax.get_xticks()) > 1:
