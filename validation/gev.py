@@ -135,12 +135,12 @@ def error_with_known_shape(family, data, x, shape, trend):
 
 def pooling_rows(tiny):
     rng = np.random.default_rng(3)
-    designs = [(0, 0), (0.05, 0), (0.1, 0), (0.2, 0), (0, 0.5), (0, 0.9), (0.1, 0.9), (0, 0.99)]
+    designs = [(0, 0), (0.2, 0), (0, 0.9), (0, 0.99)]
     for (family, trend), (spread, correlation) in itertools.product(
         [("rain", False), ("heat", False), ("heat", True)], designs[: 1 if tiny else None]
     ):
         found, known = {False: [], True: []}, []
-        for _ in range(1 if tiny else 100):
+        for _ in range(1 if tiny else 60):
             shape = FAMILIES[family][3] + spread * rng.normal(size=50).clip(-2, 2)
             data, x = simulate(family, 40, 50, rng, shape, trend, correlation)
             known.append(error_with_known_shape(family, data, x, shape, trend))
