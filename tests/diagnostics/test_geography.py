@@ -186,3 +186,10 @@ def test_real_rain_has_geography_that_a_regional_model_shares(example):
     observed, model = study.iberia()
     found = observed.extremes.compare(model, 2, "own", n_resamples=1, **QUICK)
     assert 0.5 < found.geography_similarity < found.geography_similarity_expected
+
+
+@pytest.mark.slow
+def test_one_cluster_of_an_assessment_keeps_the_p_value_of_its_geography(divided):
+    data, fit, _ = divided
+    verdict = data.extremes.assess(fit, n_splits=1)
+    assert verdict.sel(cluster=1).extremes.plot().get_supxlabel().count("Distance") == 1

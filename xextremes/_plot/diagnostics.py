@@ -187,7 +187,7 @@ def comparison(
     needs = (*_RATIO, *_TESTS, "similarity", "n_events", "p_value_overall")
     result = without_grids(data, "comparison", needs, "cluster", "sample")
     rows, colours = np.arange(result.sizes["cluster"]), canvas.cluster_colours(result)
-    with canvas.charts(ax, figsize, (canvas.PAGE_WIDTH, 1.8 + 0.28 * len(rows)), 2) as axes:
+    with canvas.charts(ax, figsize, (canvas.PAGE_WIDTH, 1.8 + 0.33 * len(rows)), 2) as axes:
         for panel, draw, test in zip(axes, (_ratios, _similarities), _TESTS, strict=False):
             _dots_in_rows(panel, draw(panel, result, colours), colours, style)
             _p_values(panel, result[test].values, _TESTS[test], 7)
@@ -257,11 +257,11 @@ def _similarities(ax: Axes, result: xr.Dataset, colours: Doubles) -> Doubles:
     values = result["similarity"].values
     ax.hlines(range(len(colours)), 0, values, colors="0.8", linewidth=0.8)
     ax.set_xlim(0, 1)
-    canvas.name_axes(ax, "Cosine between the two patterns", "")
+    canvas.name_axes(ax, "Cosine between the patterns", "")
     return values
 
 
 def _caption(result: xr.Dataset, row: int) -> str:
     counts = result["n_events"].isel(cluster=row)
     name = layers.caption(result.drop_vars("n_events"), {"cluster": row})
-    return f"{name}: {' and '.join(f'{count:,.0f}' for count in counts.values)} events"
+    return f"{name}: \n{' and '.join(f'{count:,.0f}' for count in counts.values)} events"

@@ -119,7 +119,8 @@ class Content:
             at, against = (self.source.attrs[key] for key in ("at", "against"))
             return f"The covariate is {at:.4g} in one climate, against {against:.4g} in the other."
         share, p = (self.source.get(name) for name in ("beyond_distance", "p_value"))
-        if share is not None and p is not None and share.size == 1 and not p.ndim:
+        is_geography = _results.kind(self.source) == "geography"
+        if is_geography and share is not None and p is not None and share.size == p.size == 1:
             amount = f"{100 * share.item():.0f} % of the variation in dependence"
             return f"Distance leaves {amount} unexplained (p = {p.item():.2g})."
         borrowed = "The patterns are the fit's; shares and counts are of the classified events."

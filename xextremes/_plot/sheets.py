@@ -15,6 +15,7 @@ from xextremes._plot.canvas import Style
 from xextremes._plot.geo import views
 
 _MAX_ROWS_HEIGHT, _MIN_MAP_WIDTH = 8.2, 0.9  # inches
+_BAR_COLOUR = "#6b8fb3"
 _ROOM_FOR_TICKS = 1.2  # inches; a narrower map has one longitude
 
 
@@ -36,18 +37,17 @@ def assessment(data: Data, **keywords: Any) -> Figure:
         return maps.draw(content, **keywords)
     charts = {name: chart for name, chart in _CHARTS.items() if name in result}
     notes = str(result.attrs.get("findings", "")).splitlines()
-    notes += ["Lines show trends, and any hatched years are partial."] * ("count" in charts)
+    notes += ["Lines show trends."] * ("count" in charts and "trend" in result)
+    notes += ["Any hatched years are partial."] * ("count" in charts)
     with _sheet(plan, [width for _, width, _ in charts.values()], keywords, notes) as (
         figure,
         rows,
     ):
-        for number, (row, colour) in enumerate(
-            zip(rows, canvas.cluster_colours(result), strict=True)
-        ):
+        for number, row in enumerate(rows):
             for ax, above, (draw, _, heading) in zip(row, rows[0], charts.values(), strict=True):
                 canvas.style_axes(ax)
                 ax.sharey(above)
-                draw(ax, result.isel(cluster=number, missing_dims="ignore"), {"color": colour})
+                draw(ax, result.isel(cluster=number, missing_dims="ignore"), {"color": _BAR_COLOUR})
                 ax.set_title(heading * (number == 0), **canvas.text_style())
                 ax.tick_params(
                     labelsize=canvas.FONT_SIZE - 1, labelbottom=row is rows[-1], length=2
@@ -109,6 +109,8 @@ def _sheet(
         if keywords.pop("letters", None) is not False:
             by_row = (axes[r * n_maps : (r + 1) * n_maps] + charts[r] for r in range(rows))
             canvas.letter_panels([ax for row in by_row for ax in row], inside=True)
+            for letter in (text for ax in axes for text in ax.texts):
+                letter.set_zorder(2.9)  # It must not hide a station.
         maps.maps(content, ax=axes, inches=inches, **keywords)
         for number, (ax, panel) in enumerate(zip(axes, plan.panels(), strict=True)):
             row, column = divmod(number, n_maps)
