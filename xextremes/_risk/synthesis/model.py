@@ -94,16 +94,16 @@ def _untied(middle: Ranks) -> Ranks:
     The ranks of dry days then vary in space as the weather does. Breaking ties by time would make
     all cells move together on such days, and random numbers would make them all independent.
     """
-    n, out, sums = middle.shape[1], np.empty_like(middle), np.zeros(middle.shape, np.uint32)
-    for other in range(1, _TIE_BREAKERS + 1):
-        sums += np.roll(middle, int(other * _GOLDEN % 1 * n), axis=1)
-    bits = n.bit_length()
-    keys = middle.astype(np.int64) << bits + 4 | sums
-    if 3 * bits + 5 < 64:  # Sorting the steps as part of the keys is several times as fast.
-        order = np.sort(keys << bits | np.arange(n)) & (2**bits - 1)
-    else:
-        order = np.argsort(keys, kind="stable")
-    np.put_along_axis(out, order, np.arange(n, dtype=out.dtype), axis=1)
+    n, out = middle.shape[1], np.empty_like(middle)
+    bits, steps, ranks = n.bit_length(), np.arange(n), np.arange(n, dtype=out.dtype)
+    shifts = [int(other * _GOLDEN % 1 * n) for other in range(1, _TIE_BREAKERS + 1)]
+    for row, untied in zip(middle, out, strict=True):  # One row at a time stays in the cache.
+        twice = np.concatenate([row, row])
+        keys = row.astype(np.int64) << bits + 4 | sum(twice[n - i : 2 * n - i] for i in shifts)
+        if 3 * bits + 5 < 64:  # Sorting the steps as part of the keys is several times as fast.
+            untied[np.sort(keys << bits | steps) & (2**bits - 1)] = ranks
+        else:
+            untied[np.argsort(keys, kind="stable")] = ranks
     return out
 
 
