@@ -124,7 +124,8 @@ class RiskMethods:
 
         `probability` gives the yearly rate of a condition on the events, provided that the
         condition implies that some cell exceeds its ``{name}_threshold``. Use `validate` to
-        compare the event set with observations.
+        compare the event set with observations. Its ``plot(return_periods=True)`` maps how rare
+        the values of its widest events are.
 
         Parameters
         ----------
@@ -193,7 +194,8 @@ class RiskMethods:
         condition : DataArray, or a function of the set that returns one
             True or False for each event. Any other dimensions remain in the result.
         level : float, default 0.95
-            The level of the confidence intervals, if the set was made with ``n_resamples``.
+            The level of the confidence intervals, if the set was made with ``n_resamples``. They
+            are percentile bootstrap intervals, whose upper limit is raised toward Jeffreys'.
 
         Returns
         -------
