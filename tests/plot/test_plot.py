@@ -345,7 +345,7 @@ def test_stability(data):
     np.testing.assert_allclose(ends / 100, [result.probability_lower, result.probability_upper])
     np.testing.assert_array_equal([line.get_xdata()[0] for line in jaccard.lines], result.jaccard)
     assert len(result.sel(cluster=1).extremes.plot().axes[0].lines) == 1
-    assert len(panels(result.extremes.plot.maps())) == 2
+    assert len(panels(result.extremes.plot.maps())) == 4  # Each prototype has its uncertainty.
 
 
 @pytest.mark.slow

@@ -85,7 +85,7 @@ def test_a_comparison_names_its_samples(gauges):
     assert second in result.extremes.plot.maps(coastlines=False).axes[1].get_title()
     renamed = result.assign_coords(sample=["observed", "model"])
     assert "model / rate in observed" in words(renamed.extremes.plot())
-    assert "second sample" in words(result.drop_vars("sample_period").extremes.plot())
+    assert "other / rate in data" in words(result.drop_vars("sample_period").extremes.plot())
 
 
 def test_a_station_without_a_position_is_mentioned(fit):
