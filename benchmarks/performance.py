@@ -14,7 +14,7 @@ import xextremes
 from benchmarks import peers
 from benchmarks.measure import best_time, fresh, table
 from benchmarks.memory import memory
-from benchmarks.workload import K, known_optima, rain
+from benchmarks.workload import K, known_optima, rain, storms
 
 
 def speed(args):
@@ -36,9 +36,6 @@ def speed(args):
 
     def variants():
         n, ny, nx = shape
-        advised = {"tail_index": 2, "quantile": 0.9}
-        seconds = best_time(lambda: data.extremes.skmeans(K, **advised), 1 if args.tiny else 8)[0]
-        yield "`tail_index=2, quantile=0.9`", f"{seconds:.2f}", f"{seconds / fit_seconds:.1f}"
         last = ("lat", "lon", "time")
         for name, make in [
             ("float64", lambda: data.astype("f8")),
@@ -59,6 +56,20 @@ def speed(args):
 
     table(f"The whole job on {shape}", ["pipeline", "seconds", "ratio", "W"], pipelines())
     table("Other inputs", ["input", "seconds", "ratio"], variants())
+
+
+def workloads(args):
+    shape, repeats = ((1000, 5, 8), 1) if args.tiny else ((14_610, 80, 100), 5)
+
+    def row(simulate):
+        data = simulate(*shape)
+        peer = best_time(lambda: peers.numpy_and_faiss(data, K), min(3, repeats))[0]
+        calls = data.extremes.skmeans, data.extremes.patterns
+        ours = [best_time(lambda call=call: call(K), repeats)[0] for call in calls]
+        return simulate.__name__, f"{peer:.2f}", *(f"{s:.2f} ({peer / s:.1f} x)" for s in ours)
+
+    header = ["workload", "NumPy with faiss", "`skmeans`", "`patterns`"]
+    table(f"Seconds on {shape}", header, map(row, (rain, storms)))
 
 
 def _fit_time(data, args):
@@ -113,7 +124,13 @@ def _case(case, data, args):
     return row
 
 
-PARTS = {"speed": speed, "start": start, "quality": quality, "memory": memory}
+PARTS = {
+    "workloads": workloads,
+    "speed": speed,
+    "start": start,
+    "quality": quality,
+    "memory": memory,
+}
 
 
 def main(argv=None):

@@ -30,6 +30,18 @@ def rain(steps, ny, nx, *, ties=True, seed=0, start=0):
     return xr.DataArray(values.reshape(steps, ny, nx), coords, ("time", "lat", "lon"), name="pr")
 
 
+def storms(steps, ny, nx):
+    """Simulate distinct storms with little noise. The search is short, and few values are 0."""
+    data, rng = rain(1, ny, nx), np.random.default_rng(1)
+    y, x = np.linspace(0, 1, ny)[:, None], np.linspace(0, 1, nx)
+    shapes = [np.exp(-20 * ((y - a) ** 2 + (x - b) ** 2)) for a, b in rng.random((K, 2))]
+    values = np.tensordot(rng.pareto(2, (steps, K)).astype("f4"), np.array(shapes, "f4"), 1)
+    for day in values:
+        day *= rng.uniform(0.5, 1.5, day.shape)
+        day *= day >= 0.3
+    return xr.DataArray(values, {"lat": data.lat, "lon": data.lon}, data.dims, name="pr")
+
+
 def known_optima():
     """Return the lowest objectives that long searches have found for the tutorial's real data."""
     return list(pd.read_csv(Path(__file__).with_name("known_optima.csv")).itertuples())

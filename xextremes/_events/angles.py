@@ -99,7 +99,8 @@ class Angles:
     @cached_property
     def blocks(self) -> CellBlocks:
         """The angles in blocks of cells that are wide enough for efficient matrix products."""
-        size, total = 32 * self.n_events**2, sum(array.nbytes for array in self._packed)
+        size = min(32 * self.n_events**2, staging.setting("block-size"))
+        total = sum(array.nbytes for array in self._packed)
         size = max(2**22, total // 2 ** math.ceil(math.log2(max(1, total / size))))  # Even work.
         arrays = [staging.by_cells(array, 1, self.engine, size=size) for array in self._packed]
         blocks = CellBlocks(self._source, self.fields, arrays, self._weights, self.engine)
