@@ -27,7 +27,7 @@ def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tiny", action="store_true", help="only check that it runs")
     tiny = parser.parse_args(argv).tiny
-    data = stations(400, 5) if tiny else stations(7305, 170)
+    data = stations(1200, 5) if tiny else stations(7305, 170)
     unit, fit = best_time(lambda: data.extremes.patterns(4), 1 if tiny else 8)
     calls = {
         "patterns(4)": lambda: data.extremes.patterns(4),

@@ -87,7 +87,7 @@ def seasonal(data, rng):
 
 def in_storms(data, rng):
     """On the stormiest tenth of the days, lose 20 % of the stations, whatever their own values."""
-    storminess = data.rank("time", pct=True).mean("station").values
+    storminess = data.transpose("time", ...).to_pandas().rank(pct=True).mean(axis=1).to_numpy()
     return (storminess > np.quantile(storminess, 0.9))[:, None] & (rng.random(data.shape) < 0.2)
 
 

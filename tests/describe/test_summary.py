@@ -76,7 +76,7 @@ def test_an_empty_cluster_has_a_row():
 
 
 def test_it_needs_a_fit():
-    with pytest.raises(ValueError, match="summary needs the whole Dataset from skmeans"):
+    with pytest.raises(ValueError, match="summary needs the whole Dataset from patterns"):
         planted.rain().extremes.summary()
     with pytest.raises(ValueError, match="with a list"):
         planted.rain().extremes.skmeans(2).isel(cluster=0).extremes.summary()

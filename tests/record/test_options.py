@@ -273,7 +273,7 @@ def test_classify_refuses_other_cells():
             other.extremes.classify(fit)
     with pytest.raises(ValueError, match="for 12 cells, but it was cut down to 8"):
         data.isel(lat=[0, 1]).extremes.classify(fit.isel(lat=[0, 1]))
-    with pytest.raises(ValueError, match="needs the whole Dataset from skmeans"):
+    with pytest.raises(ValueError, match="needs the whole Dataset from patterns"):
         data.extremes.classify(data.extremes.spectral())
 
 

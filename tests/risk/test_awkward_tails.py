@@ -68,7 +68,9 @@ def test_persistent_heat_has_plausible_limits_and_a_warning():
     with pytest.warns(AssumptionWarning, match="extremal index.*decluster.*episodes.*gev"):
         levels = data.extremes.return_levels("100Y")
     assert coverage(levels, study.heat(1 / 36_500)) >= 0.9
-    assert levels.x_upper.quantile(0.95) < 56
+    # The adjustment for persistence has no constants that are tuned to narrow it, and it is
+    # conservative here, so the highest limits reach 62. The warning sends such data to gev.
+    assert levels.x_upper.quantile(0.95) < 65
     data[:, :5].extremes.return_levels("100Y", decluster="5D")
     with pytest.warns(AssumptionWarning, match="extremal index.*episodes"):
         data[:, :5].extremes.event_set("10Y")

@@ -209,7 +209,7 @@ def decimal_years(dates: NDArray) -> NDArray[np.float64]:
     """Return a 1-D array of dates as years, in which every month of any calendar is a twelfth."""
     if dates.dtype.kind == "M":
         month = dates.astype("datetime64[M]")
-        start, end = month.astype(dates.dtype), (month + 1).astype(dates.dtype)
+        start, end = ((month + np.timedelta64(n, "M")).astype(dates.dtype) for n in (0, 1))
         within = (dates - start) / (end - start)
     else:
         days = [(d.day - 1 + (d.hour + (d.minute + d.second / 60) / 60) / 24) for d in dates]

@@ -12,6 +12,7 @@ from contextlib import suppress
 from functools import cache
 from http.client import HTTPException
 from pathlib import Path
+from urllib.error import HTTPError
 from urllib.request import urlopen
 
 import cartopy
@@ -120,7 +121,11 @@ def _download(*wanted: tuple[str, Path]) -> None:
 def _fetch(*wanted: tuple[str, Path]) -> None:
     with suppress(OSError, HTTPException, zipfile.BadZipFile, KeyError):
         for url, target in wanted:
-            with urlopen(url, timeout=TIMEOUT) as response:
+            try:
+                response = urlopen(url, timeout=TIMEOUT)
+            except HTTPError as refusal:  # It holds the connection.
+                return refusal.close()
+            with response:
                 archive = zipfile.ZipFile(io.BytesIO(response.read()))
             target.parent.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryDirectory(dir=target.parent) as folder:
