@@ -160,7 +160,7 @@ def with_nan(values: Floats) -> Floats:
 
 
 MISSING = -1  # the count of a missing value
-_TILE_VALUES = 2**18  # A tile of about this many values stays in the processor's cache.
+_TILE_VALUES = 2**19  # A tile of about this many values stays in the processor's cache.
 _LANES = 32  # Vector loops over cells are fastest on a multiple of this number.
 
 
