@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from xextremes import _results
-from xextremes._checks.gaps import check_gaps
+from xextremes._checks.events import check_gaps
 from xextremes._clustering import dissimilarity as measures
 from xextremes._clustering import stable
 from xextremes._clustering.search import choosing_k, fuzzy

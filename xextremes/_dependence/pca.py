@@ -11,7 +11,7 @@ from scipy.special import stdtrit
 
 from xextremes import _results
 from xextremes._checks import events as cautions
-from xextremes._checks.gaps import missing_share, warn_about_missing
+from xextremes._checks.events import missing_share, warn_about_missing
 from xextremes._common.arguments import MAX_COMPONENTS, Data, one_of, shown, whole_number
 from xextremes._common.arrays import Doubles, Flags, Integers
 from xextremes._dependence import eigen, elliptical

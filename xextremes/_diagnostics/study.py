@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xextremes import _results
-from xextremes._checks.gaps import check_gaps
+from xextremes._checks.events import check_gaps
 from xextremes._clustering import dissimilarity as measures
 from xextremes._clustering.classify import on_cells_of_fit
 from xextremes._clustering.fit import Method, as_fit, find_clusters

@@ -11,8 +11,7 @@ import xarray as xr
 from xextremes import _results
 from xextremes._blocks import staging
 from xextremes._blocks.engine import Delayed
-from xextremes._checks.events import check_events
-from xextremes._checks.gaps import missing_share, warn_about_missing
+from xextremes._checks.events import check_events, missing_share, warn_about_missing
 from xextremes._common.arrays import Doubles, Flags, Integers
 from xextremes._events import selection
 from xextremes._events.selection import Selector
