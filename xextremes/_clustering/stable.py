@@ -1,7 +1,7 @@
 """``search="stable"``: prototypes that use all time steps, unless the events alone do better.
 
 The partition is found on a sample of the cells. One pass then forms the prototypes on all cells,
-and their exact cosines with the events, so the ranks of all steps and cells are never stored.
+and their exact cosines with the events. It reuses the ranks of all steps if these were kept.
 """
 
 from collections.abc import Callable, Iterator

@@ -50,6 +50,12 @@ def sample_steps(n: int, size: int) -> Integers:
     return np.sort(np.random.default_rng(0).choice(n, min(n, size), replace=False))
 
 
+def as_slice(positions: Integers) -> Integers | slice:
+    """Return increasing positions as a slice if they are consecutive, which saves a copy."""
+    is_run = positions[-1] - positions[0] == len(positions) - 1
+    return slice(positions[0], positions[-1] + 1) if is_run else positions
+
+
 def evenly(items: Integers, most: int) -> Integers:
     """Return at most ``most`` evenly spaced items."""
     return items[:: max(1, math.ceil(len(items) / most))]

@@ -190,7 +190,7 @@ def assess(study: Study, n_splits: int, level: float) -> xr.Dataset:
             report(done / len(questions))
     if advice := about_spells(study):
         findings.append(f"{advice[0].upper()}{advice[1:]}.")
-    if filled := 1 - study.record.observed_shares()[study.weights > 0].mean():
+    if filled := 1 - study.observed_shares[study.weights > 0].mean():
         findings.append(f"{100 * filled:.2g}% of the values are filled from other cells.")
     prototypes = {name: fit.variables[name] for name in study.record.cells.names}
     sizes = {name: fit[name].values for name in ("cluster", "probability", "n_events")}

@@ -14,7 +14,7 @@ from scipy import ndimage, sparse, stats
 from scipy.sparse.linalg import spsolve
 from scipy.spatial.distance import cdist
 
-from xextremes._common.arrays import Doubles, Flags, Integers, divide, is_valid
+from xextremes._common.arrays import Doubles, Flags, Integers, as_slice, divide, is_valid
 from xextremes._common.threads import cached_property
 
 _SHARE = 0.05  # of a cell's steps in a year are exceedances
@@ -283,7 +283,7 @@ class Cores:
         total = others @ self.weights
         span = slice(at[0], at[-1] + 1)
         for year, (steps, curves) in enumerate(zip(self.steps, self.curves, strict=True)):
-            values = block[_as_slice(steps), span].T[_as_slice(at - at[0])]
+            values = block[as_slice(steps), span].T[as_slice(at - at[0])]
             marks, series = exceedances(values, sign), self._series[year]
             if series is not None and np.isfinite(scales := _scales(marks)).all():
                 n = len(steps)  # Without gaps, no matrix of pairs is needed.
@@ -297,12 +297,6 @@ class Cores:
             expected = over_cores(common * (pairs.fine @ curves.distance))
             observed = over_cores((z @ core.T).ravel() - common * curves.of_gaps(pairs, lacking))
             yield [over_cores(common), expected, observed - expected]
-
-
-def _as_slice(positions: Integers) -> Integers | slice:
-    """Return increasing positions as a slice if they are consecutive, which saves a copy."""
-    is_run = positions[-1] - positions[0] == len(positions) - 1
-    return slice(positions[0], positions[-1] + 1) if is_run else positions
 
 
 def _over_years(sizes: Doubles, expected: Doubles, residuals: Doubles) -> list[Doubles]:

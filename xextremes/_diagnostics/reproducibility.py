@@ -51,7 +51,7 @@ def reproducibility(
 
     # Filled values agree wherever their neighbours do, so a cell counts by its observed share.
     cells = np.flatnonzero(study.weights)
-    weights, scores, by_cluster = (study.weights * record.observed_shares())[cells], [], []
+    weights, scores, by_cluster = (study.weights * study.observed_shares)[cells], [], []
     for left, right in zip(halves, halves, strict=True):
         pairs = [(a[:, cells], b[:, cells]) for a, b in zip(left, right, strict=True)]
         shuffle = rng.permutation(len(cells))

@@ -285,7 +285,7 @@ def _with_intervals(
     }
     shares = [np.quantile([r.probability for r in refits], quantiles, 0) for refits, _ in searches]
     # A filled value is no new evidence, and an interval narrows as the root of the evidence.
-    stretch = study.record.observed_shares() ** -0.5
+    stretch = study.observed_shares**-0.5
     # A percentile interval of a skewed or bounded quantity can miss the estimate, so widen it.
     for side, (role, widen) in enumerate({"lower": np.min, "upper": np.max}.items()):
         limit = widen([estimate, *(limits[side] for _, limits in searches)], axis=0)

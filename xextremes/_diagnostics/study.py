@@ -32,7 +32,7 @@ from xextremes._record.options import (
     recorded_options,
 )
 from xextremes._record.record import Record
-from xextremes._results.checks import require_clusters
+from xextremes._results.checks import positions, require_clusters
 from xextremes._time.dates import as_dates
 from xextremes._time.matching import hour_numbers
 
@@ -106,7 +106,7 @@ class Study:
         events = self.events
         if self.given is not None:
             if self.needs_fit:
-                check_gaps(self.angles.blocks, _positions(self.given), self.angles.missing)
+                check_gaps(self.angles.blocks, self.labels, self.angles.missing)
             return self.given
         clusters = find_clusters(
             self.record, self.angles, events.steps, self.k, self.method, events.ranked
@@ -119,6 +119,11 @@ class Study:
         return cell_weights(self.events.spec, self.record.cells)
 
     @cached_property
+    def observed_shares(self) -> Doubles:
+        """The share of each cell's values that are not filled. Counting them reads filled data."""
+        return self.record.observed_shares()
+
+    @cached_property
     def prototypes(self) -> Doubles:
         """The fit's prototypes (cluster, cell), which are NaN where masked."""
         return self.record.cells.flatten(self.fit, ["cluster"])
@@ -126,7 +131,8 @@ class Study:
     @cached_property
     def labels(self) -> Integers:
         """The position of each event's cluster in the fit."""
-        return _positions(self.fit)
+        fit = self.fit if self.given is None else self.given
+        return positions(fit["label"].values, fit["cluster"].values)
 
     def require_plain_fit(self, verb: str) -> None:
         """Refuse a given fit whose search cannot be repeated on other events."""
@@ -139,10 +145,6 @@ class Study:
         }
         for name in filter(unusual.get, unusual):
             raise ValueError(f"{verb} cannot repeat a fit made with {name}; fit again without it")
-
-
-def _positions(fit: xr.Dataset) -> Integers:
-    return (fit["label"].values == fit["cluster"].values[:, None]).argmax(axis=0)
 
 
 def method_of(fit: xr.Dataset, method: Method) -> Method:

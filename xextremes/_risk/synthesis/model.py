@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from xextremes._common.arrays import Doubles, Flags, Floats, Integers
+from xextremes._common.arrays import Doubles, Flags, Floats, Integers, as_slice
 from xextremes._common.jit import kernel
 from xextremes._common.threads import cached_property
 from xextremes._ranks.block import RankRule, by_cell
@@ -216,7 +216,7 @@ class Model:
         (events, clear), used = np.zeros((2, self.length), bool), np.flatnonzero(varies)
         for start in range(0, len(used), _TILE):
             cells = used[start : start + _TILE]
-            part = table[:, _as_slice(cells)]
+            part = table[:, as_slice(cells)]
             p, at = self._rarest(_ranks_of(part), int(1.2 * n) + 150)
             ordered, last = np.sort(p, axis=1), np.full(len(cells), n - 1)
             knots[:, cells] = ordered[:, self._knot_ranks].T
@@ -264,8 +264,3 @@ class Model:
                 distributions = _distributions_of(table[:, cells])
             out[rows, cells] = _levels(*distributions, p)
         return (out if sign > 0 else np.negative(out, out=out)).reshape(-1, *shape)
-
-
-def _as_slice(cells: Integers) -> slice | Integers:
-    """Return consecutive positions as a slice, which selects them without a copy."""
-    return slice(cells[0], cells[-1] + 1) if cells[-1] - cells[0] < len(cells) else cells
